@@ -1,0 +1,1 @@
+"""From the codewords of one flow to its path, in compiled code."""

@@ -1,0 +1,91 @@
+"""Paths confirmed lately, by the two ends that they join. The oldest make room for the newest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from recipe_codes.arrays import Blocks, Ints, Word, Words
+from recipe_codes.decoding.family import copy_path, fits
+from recipe_codes.decoding.rules import Rules, Workspace
+from recipe_codes.hashing import absorb, pick
+from recipe_codes.jit import compiled
+
+CAPACITY = 1 << 15
+MAX_TRIED = 1024  # Entries that one packet may look at.
+
+
+class KnownPaths(NamedTuple):
+    """Entries are numbered from 1 without end, and entry n lives in slot n modulo the capacity."""
+
+    newest: Ints  # One element.
+    heads: Ints  # By bucket: its newest entry.
+    older: Ints  # By slot: the next entry of the bucket.
+    keys: Words
+    paths: Blocks
+
+
+def new_known_paths(max_blocks: int, capacity: int) -> KnownPaths:
+    """A capacity of 0 remembers nothing."""
+    return KnownPaths(
+        newest=np.zeros(1, np.int64),
+        heads=np.zeros(max(capacity, 1), np.int64),
+        older=np.zeros(capacity, np.int64),
+        keys=np.zeros(capacity, np.uint64),
+        paths=np.zeros((capacity, max_blocks), np.uint16),
+    )
+
+
+@compiled
+def first_entry(known: KnownPaths, ends: Word, blocks: int) -> int:
+    return known.heads[pick(absorb(ends, blocks), len(known.heads))]
+
+
+@compiled
+def _is_live(known: KnownPaths, entry: int) -> bool:
+    return entry > max(0, known.newest[0] - len(known.keys))
+
+
+@compiled
+def same_path(one: Blocks, other: Blocks) -> bool:
+    """Compares as many blocks as `other` has."""
+    block = 0
+    while block < len(other) and one[block] == other[block]:
+        block += 1
+    return block == len(other)
+
+
+@compiled
+def remember(known: KnownPaths, ends: Word, path: Blocks) -> None:
+    capacity, key = len(known.keys), absorb(ends, len(path))
+    if not capacity:
+        return
+    bucket = pick(key, capacity)
+    entry, looked = known.heads[bucket], 0
+    while _is_live(known, entry) and looked < MAX_TRIED:
+        if known.keys[entry % capacity] == key and same_path(known.paths[entry % capacity], path):
+            return
+        entry, looked = known.older[entry % capacity], looked + 1
+    known.newest[0] += 1
+    slot = known.newest[0] % capacity
+    known.keys[slot], known.older[slot] = key, known.heads[bucket]
+    copy_path(path, known.paths[slot, : len(path)])
+    known.heads[bucket] = known.newest[0]
+
+
+@compiled
+def match_known(
+    known: KnownPaths, entry: int, ends: Word, rules: Rules, work: Workspace, rank: int
+) -> tuple[int, int]:
+    """How many known paths fit the equations, and how many were tried. One that fits becomes the candidate."""
+    blocks = len(work.candidate)
+    key = absorb(ends, blocks)
+    found = tried = looked = 0
+    while _is_live(known, entry) and looked < MAX_TRIED:
+        slot = entry % len(known.keys)
+        if known.keys[slot] == key:
+            tried += 1
+            if fits(rules, work, rank, known.paths[slot, :blocks]):
+                found += 1
+                copy_path(known.paths[slot], work.candidate)
+        entry, looked = known.older[slot], looked + 1
+    return found, tried

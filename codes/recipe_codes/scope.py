@@ -1,0 +1,87 @@
+"""Which packets are traced. The scope travels in the code file, so that every party agrees on it."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from ipaddress import IPv4Network, IPv6Network, ip_network
+from typing import Any
+
+from recipe_codes.errors import UsageError
+
+Prefix = IPv4Network | IPv6Network
+
+PROTOCOLS = ("tcp", "udp", "icmp")
+MAX_ENTRIES = 32  # Each entry becomes straight-line code in the XDP program.
+MIN_SAMPLE = 1e-6
+
+
+def parse_prefix(text: str) -> Prefix:
+    try:
+        if not isinstance(text, str) or "%" in text:
+            raise ValueError(f"{text!r} is not a network")
+        return ip_network(text.strip())
+    except ValueError as error:
+        raise UsageError(f"bad prefix: {error}; write it like 198.18.0.0/24 or 2001:db8::/32") from None
+
+
+def _parse_ports(text: str) -> tuple[int, int]:
+    if match := re.fullmatch(r"([0-9]{1,5})(?:-([0-9]{1,5}))?", text.strip()):
+        low, high = int(match[1]), int(match[2] or match[1])
+        if low <= high <= 0xFFFF:
+            return low, high
+    raise UsageError(f"bad port {text!r}; give a port from 0 to 65535, or a range like 5000-5999")
+
+
+@dataclass(frozen=True)
+class Scope:
+    """An empty list restricts nothing. A port matches at either end, and only in TCP and UDP."""
+
+    src: tuple[Prefix, ...] = ()
+    dst: tuple[Prefix, ...] = ()
+    protocols: tuple[str, ...] = ()
+    ports: tuple[tuple[int, int], ...] = ()
+    sample: float = 1.0
+
+    def __post_init__(self) -> None:
+        if max(len(self.src), len(self.dst), len(self.ports)) > MAX_ENTRIES:
+            raise UsageError(f"a scope takes at most {MAX_ENTRIES} entries of each kind; merge some")
+        if unknown := set(self.protocols) - set(PROTOCOLS):
+            raise UsageError(f"cannot trace protocol {min(unknown)!r}; choose from {', '.join(PROTOCOLS)}")
+        if not MIN_SAMPLE <= self.sample <= 1:
+            raise UsageError(f"the sampling rate is {self.sample}; give a share from {MIN_SAMPLE} to 1")
+
+    @classmethod
+    def parse(
+        cls,
+        src: Iterable[str] = (),
+        dst: Iterable[str] = (),
+        protocols: Iterable[str] = (),
+        ports: Iterable[str] = (),
+        sample: float = 1.0,
+    ) -> "Scope":
+        """Build a scope from text. Order and repetition make no difference."""
+        return cls(
+            src=tuple(sorted(set(map(parse_prefix, src)), key=str)),
+            dst=tuple(sorted(set(map(parse_prefix, dst)), key=str)),
+            protocols=tuple(sorted(set(protocols))),
+            ports=tuple(sorted(set(map(_parse_ports, ports)))),
+            sample=float(sample),
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        """The arguments from which `parse` rebuilds this scope."""
+        return {
+            "src": list(map(str, self.src)),
+            "dst": list(map(str, self.dst)),
+            "protocols": list(self.protocols),
+            "ports": [str(low) if low == high else f"{low}-{high}" for low, high in self.ports],
+            "sample": self.sample,
+        }
+
+    def __str__(self) -> str:
+        fields = self.as_dict()
+        del fields["sample"]
+        parts = [f"{name} {','.join(values)}" for name, values in fields.items() if values]
+        if self.sample < 1:
+            parts.append(f"sample {self.sample:g}")
+        return "; ".join(parts) or "all packets"

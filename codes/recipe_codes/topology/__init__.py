@@ -1,0 +1,1 @@
+"""Networks as data: the testbed builds them, and the decoder takes hints from them."""
