@@ -1,0 +1,50 @@
+/* The counters. counters.py reads this list, so it is the only one. */
+#pragma once
+#include "common.h"
+
+/* Every packet adds to exactly one counter of the groups `action`, `reported` and `untraced`. */
+#define COUNTERS(X) \
+	X(action, skip) \
+	X(action, add) \
+	X(action, replace) \
+	X(action, multiply) \
+	X(reported, observed) \
+	X(reported, sampled_out) \
+	X(reported, ring_full) \
+	X(untraced, not_ip) \
+	X(untraced, malformed) \
+	X(untraced, multicast) \
+	X(untraced, link_local) \
+	X(untraced, fragment) \
+	X(untraced, other_protocol) \
+	X(untraced, icmp_control) \
+	X(untraced, ttl_expired) \
+	X(untraced, ipv6_needs_option) \
+	X(untraced, df_clear) \
+	X(untraced, out_of_scope) \
+	X(untraced, not_sampled) \
+	X(untraced, path_too_long) \
+	X(untraced, not_first_hop) \
+	X(untraced, no_room) \
+	X(untraced, exceeds_mtu) \
+	X(untraced, not_routed) \
+	X(untraced, unmarked) \
+	X(option, inserted) \
+	X(option, removed) \
+	X(option, untrusted) \
+	X(forwarding, redirected) \
+	X(forwarding, kernel_special_packet) \
+	X(forwarding, kernel_checksum_pending) \
+	X(forwarding, kernel_route) \
+	X(forwarding, kernel_port)
+
+#define ENUMERATE(group, name) group##_##name,
+enum counter { COUNTERS(ENUMERATE) TRACEABLE /* No counter: nothing stands in the way so far. */ };
+
+INLINE void count(u32 counter)
+{
+	u64 *packets = bpf_map_lookup_elem(MAP(SLOT_COUNTERS), &counter);
+
+	if (packets)
+		*packets += 1;
+}

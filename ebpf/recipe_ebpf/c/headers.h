@@ -1,0 +1,84 @@
+/* The headers on the wire. Fields are in network order. */
+#pragma once
+#include "common.h"
+
+enum {
+	PROTO_HOP_BY_HOP = 0,
+	PROTO_ICMP = 1,
+	PROTO_TCP = 6,
+	PROTO_UDP = 17,
+	PROTO_ROUTING = 43,
+	PROTO_FRAGMENT = 44,
+	PROTO_ICMP6 = 58,
+	PROTO_DESTINATION = 60,
+};
+
+enum { TYPE_IPV4 = 0x0800, TYPE_IPV6 = 0x86DD, TYPE_VLAN = 0x8100, TYPE_QINQ = 0x88A8 };
+
+#define VLAN_TAG_SIZE 4
+#define IP_DONT_FRAGMENT 0x4000
+#define IP_FRAGMENT_BITS 0x3FFF
+#define IP_MAX_HEADER 60
+
+struct ethernet {
+	u16 dst[3], src[3];
+	u16 type;
+};
+
+struct ipv4 {
+	u8 version_length, tos;
+	u16 length, id, fragment;
+	u8 ttl, proto;
+	u16 checksum;
+	u32 src, dst;
+};
+
+struct ipv6 {
+	u32 flow;
+	u16 payload_length;
+	u8 next, ttl;
+	u32 src[4], dst[4];
+};
+
+struct extension {
+	u8 next, length;
+};
+
+struct tcp {
+	u16 sport, dport;
+	u64 numbers; /* Sequence and acknowledgement. */
+	u8 offset, flags;
+	u16 window, checksum, urgent;
+} __attribute__((packed, aligned(4)));
+
+struct udp {
+	u16 sport, dport, length, checksum;
+};
+
+struct icmp {
+	u8 type, code;
+	u16 checksum, id, sequence;
+};
+
+/* Our option: the first IPv4 option, or the only one in an IPv6 hop-by-hop header. */
+#define OPTION_TYPE_IPV4 30
+#define OPTION_TYPE_IPV6 0x3E
+#define NO_DEGREE 255
+
+struct mark {
+	u16 codeword, nonce;
+	u8 hop, degree;
+};
+
+struct option_ipv4 {
+	u8 type, length;
+	struct mark mark;
+};
+
+struct option_ipv6 {
+	struct extension header;
+	u8 type, length;
+	struct mark mark;
+	u8 pad_type, pad_length;
+	u32 pad;
+};

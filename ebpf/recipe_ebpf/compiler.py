@@ -1,0 +1,76 @@
+"""Compile with BCC once, then load any number of copies, each with its own maps."""
+
+import os
+import struct
+import subprocess
+import sys
+import sysconfig
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from glob import glob
+from pathlib import Path
+
+from recipe_codes.errors import RecipeError
+from recipe_ebpf.syscall import XDP, Map, Program
+
+SOURCES = Path(__file__).parent / "c"
+LICENCE = "Dual MIT/GPL"
+
+_SYSTEM_PACKAGES = (
+    "/usr/lib/python3/dist-packages",
+    "/usr/lib*/python3*/site-packages",
+    "/usr/local/lib/python3*/*-packages",
+)
+_LOAD_WIDE = 0x18  # The one instruction that can name a map.
+
+
+def find_bcc() -> Path:
+    """BCC's Python package. `libbcc.py` tells it from the unrelated `bcc` on PyPI."""
+    for pattern in (*filter(None, sys.path), *_SYSTEM_PACKAGES):
+        for marker in sorted(glob(f"{pattern}/bcc/libbcc.py")):
+            return Path(marker).parent
+    raise RecipeError("BCC is not installed; run `apt-get install python3-bpfcc` (not `pip install bcc`)")
+
+
+@dataclass(frozen=True)
+class Template:
+    """Instructions that name their maps by slot."""
+
+    name: str
+    instructions: bytes
+    slots: tuple[str, ...]
+
+    def load(self, maps: Mapping[str, Map], kind: int = XDP) -> Program:
+        code = bytearray(self.instructions)
+        for place in range(0, len(code), 8):
+            if code[place] == _LOAD_WIDE and code[place + 1] >> 4:
+                (slot,) = struct.unpack_from("i", code, place + 4)
+                struct.pack_into("i", code, place + 4, maps[self.slots[slot]].fd)
+        return Program.load(self.name, kind, bytes(code), LICENCE, list(maps.values()))
+
+
+def compile_program(source: Path, name: str, defines: Mapping[str, object], slots: tuple[str, ...]) -> Template:
+    numbered = {f"SLOT_{slot.upper()}": number for number, slot in enumerate(slots)}
+    flags = tuple(f"-D{key}={value}" for key, value in {**defines, **numbered}.items())
+    return Template(name, _run_bcc(find_bcc(), source, name, flags), slots)
+
+
+@lru_cache(maxsize=64)
+def _run_bcc(bcc: Path, source: Path, function: str, flags: tuple[str, ...]) -> bytes:
+    if not os.path.exists("/usr/include/linux/types.h"):
+        raise RecipeError("the Linux UAPI headers are missing; run `apt-get install linux-libc-dev`")
+    system = ["/usr/include", f"/usr/include/{sysconfig.get_config_var('MULTIARCH') or ''}"]
+    includes = [f"-I{SOURCES}", *(f"-idirafter{folder}" for folder in system)]
+    worker = [sys.executable, "-IS", str(Path(__file__).with_name("bcc_worker.py"))]
+    done = subprocess.run(
+        [*worker, str(bcc), str(source), function, *includes, *flags],
+        env=os.environ | {"BCC_KERNEL_SOURCE": str(SOURCES / "shim")},
+        capture_output=True,
+        check=False,
+    )
+    if done.returncode or not done.stdout:
+        errors = [line for line in done.stderr.decode(errors="replace").splitlines() if "error" in line]
+        reason = errors[0] if errors else f"it ended with status {done.returncode}"
+        raise RecipeError(f"BCC could not compile {source.name}: {reason}; reinstall python3-bpfcc")
+    return done.stdout

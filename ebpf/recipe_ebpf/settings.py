@@ -1,0 +1,32 @@
+"""How a switch is to work, apart from its code and ID."""
+
+from dataclasses import dataclass
+
+from recipe_codes.errors import UsageError
+
+CARRIERS = ("ipid", "option")
+PROTOCOLS = ("t", "d")
+MAX_MTU = 65_535
+MAX_IPID_HOPS = 126  # From TTL 255 down to 129; at 128 the count would start again.
+
+
+@dataclass(frozen=True)
+class Mode:
+    """`mtu` caps the size of a packet with the option in, below what the route allows."""
+
+    carrier: str = "ipid"
+    protocol: str = "t"
+    forward: bool = False
+    mtu: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.carrier not in CARRIERS:
+            raise UsageError(f"unknown carrier {self.carrier!r}; choose ipid or option")
+        if self.protocol not in PROTOCOLS:
+            raise UsageError(f"unknown protocol {self.protocol!r}; choose t or d")
+        if self.protocol == "d" and self.carrier != "option":
+            raise UsageError("RECIPE-d carries a degree, for which the IP ID has no room; use carrier option")
+        if self.mtu is not None and self.carrier != "option":
+            raise UsageError("the ipid carrier adds no bytes, so an MTU means nothing to it; leave it out")
+        if self.mtu is not None and not 68 <= self.mtu <= MAX_MTU:
+            raise UsageError(f"an MTU of {self.mtu} is out of range; choose from 68 to {MAX_MTU}")

@@ -1,0 +1,27 @@
+"""Constants of the wire format, and the record in which a codeword reaches the decoder."""
+
+import numpy as np
+
+from recipe_codes.scope import Scope
+
+ICMP, TCP, UDP, ICMP6 = 1, 6, 17, 58
+PROTOCOL_NUMBERS = {"tcp": (TCP,), "udp": (UDP,), "icmp": (ICMP, ICMP6)}
+
+OPTION_TYPE_IPV4, OPTION_TYPE_IPV6 = 30, 0x3E
+NO_DEGREE = 255
+HASHED_PAYLOAD = 32
+HASHED_TCP_FLAGS = 0x17
+
+KIND_IPID, KIND_OPTION_T, KIND_OPTION_D = range(3)
+
+# `flow` is the bytes of report.h's `struct flow`: two addresses, two ports and the protocol.
+OBSERVATION = np.dtype(
+    [("time", "<i8"), ("hash", "<u8"), ("flow", "<u8", 5), ("codeword", "<u2"), ("hops", "u1"), ("kind", "u1")],
+    align=True,
+)
+FLOW = np.dtype([("src", "V16"), ("dst", "V16"), ("sport", "<u2"), ("dport", "<u2"), ("proto", "<u4")])
+
+
+def sample_threshold(scope: Scope) -> int:
+    """A packet is traced if a 32-bit draw is below this."""
+    return round(scope.sample * 2**32)
