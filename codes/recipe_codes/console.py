@@ -12,6 +12,7 @@ import click
 from recipe_codes.errors import RecipeError, UsageError
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+netns_option = click.option("--netns", metavar="NS", help="Work in this network namespace.")
 
 
 class Commands(click.Group):

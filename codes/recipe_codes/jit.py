@@ -1,20 +1,28 @@
-"""One way to compile hot loops."""
+"""How hot loops are compiled.
+
+No compiled function allocates: its callers in Python own every array. So none needs reference
+counting, which would cost more than the work.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+
+
+def entry_point(function: Function) -> Function:
+    """For a function that Python calls. It is cached on disk, with all that it calls."""
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # No folder can take the cache, so compile at each start.
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
 
 def compiled(function: Function) -> Function:
-    """Compile a function that allocates nothing: its callers in Python own every array.
-
-    That lets it run without reference counting, which would cost more than the work.
-    """
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder can take the cache, so compile at each start.
-        return numba.njit(**options)(function)
+    """For a function that compiled code calls. From Python it runs as plain Python."""
+    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)

@@ -9,7 +9,7 @@ from recipe_codes.decoding.known import same_path
 from recipe_codes.decoding.peeling import Peeler
 from recipe_codes.decoding.rules import Rules, carve
 from recipe_codes.hashing import MULTIPLIER, absorb
-from recipe_codes.jit import compiled
+from recipe_codes.jit import compiled, entry_point
 
 UNFINISHED, WRONG = 0, -1
 FIRST_SOLUTION, CONFIRMATION = 0, 1
@@ -20,7 +20,7 @@ def packet_hash(flow_seed: Word, packet: int) -> Word:
     return absorb(absorb(flow_seed, np.uint64(packet) * MULTIPLIER), 0)
 
 
-@compiled
+@entry_point
 def peel_flows(rules: Rules, peeler: Peeler, by_degree: int, paths: Blocks, seeds: Words, out: Ints) -> None:
     """For each flow, the packets until peeling has its path. It stops at the first unfinished flow."""
     for flow in range(len(paths)):
@@ -35,7 +35,7 @@ def peel_flows(rules: Rules, peeler: Peeler, by_degree: int, paths: Blocks, seed
             return
 
 
-@compiled
+@entry_point
 def solve_flows(
     rules: Rules,
     hints: Hints,

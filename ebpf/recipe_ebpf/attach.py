@@ -2,16 +2,14 @@
 
 import errno
 import os
-import socket
-import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pyroute2.netlink import NLM_F_ACK, NLM_F_REQUEST
 from pyroute2.netlink.rtnl import RTM_SETLINK
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 
 from recipe_codes.errors import RecipeError
+from recipe_ebpf import netlink
 from recipe_ebpf.interfaces import GENERIC, NATIVE, OFFLOADED, Interface, list_interfaces
 from recipe_ebpf.redirect import tell_senders
 from recipe_ebpf.syscall import Program
@@ -19,7 +17,6 @@ from recipe_ebpf.syscall import Program
 _MODE_FLAGS = {GENERIC: 2, NATIVE: 4, OFFLOADED: 8}
 _ONLY_IF_EXPECTED = 16  # XDP_FLAGS_REPLACE
 _NATIVE_REFUSED = (errno.EOPNOTSUPP, errno.ERANGE, errno.EINVAL, errno.ENOSPC, errno.ENOMEM)
-_BATCH = 128  # As many acknowledgements as a socket's default buffer surely holds.
 
 
 class _Swap(NamedTuple):
@@ -36,22 +33,12 @@ class _Swap(NamedTuple):
             ("IFLA_XDP_EXPECTED_FD", self.old.fd if self.old else -1),
             ("IFLA_XDP_FLAGS", _MODE_FLAGS[self.mode] | _ONLY_IF_EXPECTED),
         ]
-        message = ifinfmsg()
-        message["header"].update(type=RTM_SETLINK, flags=NLM_F_REQUEST | NLM_F_ACK)
-        message["index"], message["attrs"] = self.interface.index, [("IFLA_XDP", {"attrs": attributes})]
-        message.encode()
-        return bytes(message.data)
+        xdp = [("IFLA_XDP", {"attrs": attributes})]
+        return netlink.encode(ifinfmsg, RTM_SETLINK, attrs=xdp, index=self.interface.index)
 
 
 def _send(swaps: Sequence[_Swap]) -> list[int]:
-    """An error number for each. A batch is one system call, which not even SIGKILL can split."""
-    errors = []
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as netlink:
-        for start in range(0, len(swaps), _BATCH):
-            batch = swaps[start : start + _BATCH]
-            netlink.send(b"".join(swap.message() for swap in batch))
-            errors += [-struct.unpack_from("16xi", netlink.recv(4096))[0] for _ in batch]
-    return errors
+    return netlink.send([swap.message() for swap in swaps])
 
 
 def _roll_back(swaps: Sequence[_Swap]) -> None:

@@ -8,12 +8,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from pyroute2 import IPRoute
-from pyroute2.netlink import NLM_F_DUMP, NLM_F_REQUEST
 from pyroute2.netlink.rtnl import RTM_GETLINK
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 
 from recipe_codes.errors import RecipeError
+from recipe_ebpf import netlink
 
 NATIVE, GENERIC, OFFLOADED = "native", "generic", "offloaded"
 ETHTOOL_GET_TX_CHECKSUM, ETHTOOL_SET_TX_CHECKSUM, ETHTOOL_GET_FLAGS = 0x16, 0x17, 0x25
@@ -58,11 +57,8 @@ def _interface(message: Any) -> Interface:
 
 def list_interfaces(namespace_id: int | None = None) -> list[Interface]:
     """With `namespace_id`, those of the namespace that this one knows by that ID."""
-    request = ifinfmsg()
-    if namespace_id is not None:
-        request["attrs"] = [("IFLA_IF_NETNSID", namespace_id)]
-    with IPRoute(groups=0) as netlink:
-        return list(map(_interface, netlink.nlm_request(request, RTM_GETLINK, NLM_F_REQUEST | NLM_F_DUMP)))
+    elsewhere = [] if namespace_id is None else [("IFLA_IF_NETNSID", namespace_id)]
+    return list(map(_interface, netlink.dump(ifinfmsg, RTM_GETLINK, elsewhere)))
 
 
 def select(interfaces: list[Interface], names: Iterable[str]) -> list[Interface]:

@@ -14,6 +14,7 @@ _SLOT = np.dtype([("length", "<u4"), ("page", "<u4"), ("observation", OBSERVATIO
 class Ring:
     def __init__(self, reports: Map) -> None:
         self._size = reports.shape.entries
+        self.capacity = self._size // _SLOT.itemsize
         page = mmap.PAGESIZE
         self._consumer = np.frombuffer(mmap.mmap(reports.fd, page), np.uint64, 1)
         # The kernel maps the data twice over, so a read never has to wrap.

@@ -13,6 +13,7 @@ HASHED_PAYLOAD = 32
 HASHED_TCP_FLAGS = 0x17
 
 KIND_IPID, KIND_OPTION_T, KIND_OPTION_D = range(3)
+IPV4_MAPPED = bytes(10) + b"\xff\xff"  # Comes before an IPv4 address in a flow.
 
 # `flow` is the bytes of report.h's `struct flow`: two addresses, two ports and the protocol.
 OBSERVATION = np.dtype(

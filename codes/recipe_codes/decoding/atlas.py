@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from recipe_codes.arrays import Blocks, Bytes, Ints, Word, Words
 from recipe_codes.code import Code
 from recipe_codes.errors import RecipeError
-from recipe_codes.jit import compiled
+from recipe_codes.jit import compiled, entry_point
 from recipe_codes.scope import Prefix
 from recipe_codes.topology.model import Topology
 
@@ -44,7 +44,7 @@ def _groups(lists: Collection[Collection[int]]) -> Groups:
     return Groups(starts, np.fromiter(chain.from_iterable(lists), np.int32, int(starts[-1])))
 
 
-@compiled
+@entry_point
 def _fill_distances(neighbours: Groups, distance: Bytes, queue: Ints) -> None:
     for origin in range(len(distance)):
         distance[origin, origin], queue[0] = 0, origin

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import gammaln
 
 from recipe_codes.arrays import Floats
-from recipe_codes.jit import compiled
+from recipe_codes.jit import compiled, entry_point
 from recipe_codes.search.meanfield import release_matrix
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
@@ -33,7 +33,7 @@ def _binomial_window(count: int, rate: float, log_factorial: Floats, out: Floats
     return low, high
 
 
-@compiled
+@entry_point
 def _success(rates: Floats, log_factorial: Floats, chances: Floats, spare: Floats, gradient: Floats) -> float:
     """The chance that peeling finishes; `chances[j + 1, u]` becomes that of u hidden after step j."""
     blocks = len(rates)

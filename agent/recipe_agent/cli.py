@@ -1,0 +1,162 @@
+"""recipe-agent. Heavy modules load inside the commands, so that --help and status are quick."""
+
+import signal
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from recipe_codes.console import Commands, json_option, netns_option, note, print_json, print_table
+from recipe_codes.errors import RecipeError, UsageError
+from recipe_codes.files import FilePath
+from recipe_codes.switch_id import parse_switch_id
+from recipe_ebpf.settings import CARRIERS, PROTOCOLS, Mode
+
+if TYPE_CHECKING:
+    from recipe_agent.status import SwitchStatus
+
+force_option = click.option("--force", is_flag=True, help="Even if the interface runs another XDP program.")
+
+
+def _load(path: FilePath, switch_id: int, devices: Sequence[str], mode: Mode, **options: Any) -> None:
+    from recipe_agent.switch import load_switch
+    from recipe_codes.codefile import load_code
+
+    code = load_code(path)
+    modes = load_switch(code, switch_id, devices, mode, **options)
+    note(f"loaded switch {switch_id}, code {code.fingerprint}, on {', '.join(modes)}")
+    for device in modes:
+        if modes[device] == "generic":
+            note(f"warning: {device} is in the slower generic mode: its driver or its MTU rules out native XDP")
+    if mode.forward:
+        from recipe_agent.doctor import forwarding_warnings
+
+        for warning in ["--forward bypasses netfilter and tc", *forwarding_warnings(options["netns"])]:
+            note(f"warning: {warning}")
+
+
+@click.group(cls=Commands)
+@click.version_option(package_name="recipe-xdp")
+def main() -> None:
+    """Make this router a RECIPE switch, and inspect it."""
+
+
+@main.command()
+@click.argument("code")
+@click.option("--id", "switch_id", required=True, metavar="N", help="A number, or a dotted router ID.")
+@click.option("--dev", "devices", required=True, multiple=True, metavar="IF", help="Encode what arrives here.")
+@netns_option
+@click.option("--forward", is_flag=True, help="Also forward in XDP. This bypasses netfilter.")
+@click.option("--carrier", type=click.Choice(CARRIERS), default="ipid", help="Where the codeword travels.")
+@click.option("--protocol", type=click.Choice(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d.")
+@click.option("--edge", multiple=True, metavar="IF", help="Start paths here, and distrust arriving options.")
+@click.option("--egress", multiple=True, metavar="IF", help="Report what leaves here, and remove its option.")
+@click.option("--mtu", type=int, help="Never let the option grow a packet beyond this.")
+@force_option
+def load(
+    code: str, switch_id: str, forward: bool, carrier: str, protocol: str, mtu: int | None, **options: Any
+) -> None:
+    """Load a code and an ID, or replace those that run, without losing a packet."""
+    _load(code, parse_switch_id(switch_id), mode=Mode(carrier, protocol, forward, mtu), **options)
+
+
+@main.command()
+@click.argument("file")
+@force_option
+def apply(file: str, force: bool) -> None:
+    """Make the switch match a configuration file."""
+    from recipe_agent.config import read_config
+    from recipe_agent.status import switch_status
+    from recipe_agent.switch import unload_switch
+
+    config = read_config(file)
+    roles = {"edge": config.edge, "egress": config.egress}
+    _load(config.code, config.switch_id, config.devices, config.mode, netns=config.netns, force=force, **roles)
+    running = (device for switch in switch_status(netns=config.netns) for device in switch.devices)
+    for device in unload_switch([name for name in running if name not in config.devices], netns=config.netns):
+        note(f"unloaded {device}, which {file} does not list")
+
+
+@main.command()
+@click.option("--dev", "devices", multiple=True, metavar="IF", help="Repeatable.")
+@click.option("--all", "everywhere", is_flag=True, help="Every interface that runs a switch.")
+@netns_option
+@force_option
+def unload(devices: tuple[str, ...], everywhere: bool, netns: str | None, force: bool) -> None:
+    """Take the switch off interfaces."""
+    from recipe_agent.switch import unload_switch
+
+    if bool(devices) == everywhere:
+        raise UsageError("say where to unload: give either --dev or --all")
+    unloaded = unload_switch(devices or None, netns=netns, force=force)
+    note(f"unloaded {', '.join(unloaded)}" if unloaded else "nothing was loaded")
+
+
+def _status_rows(switch: "SwitchStatus") -> Iterator[tuple[str, object]]:
+    forwarder = "XDP" if switch.forward else "the kernel"
+    yield "switch", switch.id
+    yield "code", f"{switch.scheme}, fingerprint {switch.fingerprint}, {switch.scope}"
+    yield "mode", f"carrier {switch.carrier}, protocol {switch.protocol}, forwarded by {forwarder}"
+    yield "devices", ", ".join(f"{name} ({mode})" for name, mode in switch.devices.items())
+    for label, ports in (("edge", switch.edge), ("egress", switch.egress), ("redirects to", switch.redirects_to)):
+        if ports:
+            yield label, ", ".join(ports)
+    for group, counts in switch.counters.items():
+        if any(counts.values()) or group == "action":
+            yield group, ", ".join(f"{name} {count}" for name, count in counts.items() if count) or "none yet"
+
+
+@main.command()
+@netns_option
+@json_option
+def status(netns: str | None, as_json: bool) -> None:
+    """Show what runs, and its counters."""
+    from recipe_agent.status import switch_status
+
+    switches = switch_status(netns=netns)
+    if as_json:
+        print_json([asdict(switch) for switch in switches])
+    elif switches:
+        print_table(row for switch in switches for row in _status_rows(switch))
+    else:
+        click.echo("no switch is loaded")
+
+
+@main.command()
+@click.option("--dev", "devices", multiple=True, metavar="IF", help="[default: every Ethernet interface]")
+@netns_option
+@json_option
+def doctor(devices: tuple[str, ...], netns: str | None, as_json: bool) -> None:
+    """Check this host, and name the remedy for what is amiss."""
+    from recipe_agent.doctor import PROBLEM, examine
+
+    findings = examine(devices, netns)
+    if as_json:
+        print_json([finding._asdict() for finding in findings])
+    else:
+        print_table((finding.level, finding.check, finding.message) for finding in findings)
+    if any(finding.level == PROBLEM for finding in findings):
+        raise RecipeError("this host cannot run a switch yet; mend the problems above")
+
+
+@main.command()
+@click.option("--listen", metavar="[ADDRESS:]PORT", help="Serve them, on loopback unless told otherwise.")
+@netns_option
+def metrics(listen: str | None, netns: str | None) -> None:
+    """Print the counters as Prometheus metrics, or serve them."""
+    from prometheus_client import generate_latest
+
+    from recipe_agent.metrics import collect
+    from recipe_codes.serving import registry_of, serving_metrics
+
+    text = generate_latest(registry_of(lambda: collect(netns)))  # Any error comes now, not at a scrape.
+    if listen is None:
+        click.echo(text, nl=False)
+        return
+    with serving_metrics(listen, lambda: collect(netns)) as url:
+        try:
+            note(f"serving {url}")
+            signal.pause()
+        except KeyboardInterrupt:
+            pass

@@ -1,0 +1,11 @@
+version: 1
+code: network.code # Beside this file. The same on every switch and decoder.
+id: 17 # Unique in the network.
+devices: [eth0, eth1] # Every interface on which traffic arrives.
+
+# carrier: option
+# protocol: d
+# forward: true
+# edge: [eth0]
+# egress: [eth0]
+# mtu: 1500

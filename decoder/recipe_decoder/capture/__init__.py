@@ -1,0 +1,1 @@
+"""Observations from pcap and pcapng files."""

@@ -1,0 +1,91 @@
+"""A capture as a stream of observations, in constant memory."""
+
+import gzip
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from recipe_codes.arrays import Records
+from recipe_codes.code import Code
+from recipe_codes.errors import RecipeError
+from recipe_codes.files import FilePath
+from recipe_decoder.capture import frames
+from recipe_decoder.capture.containers import DamageError, Pcap, Pcapng, recognise
+from recipe_decoder.capture.scope import keep_in_scope
+from recipe_ebpf import wire
+
+Warn = Callable[[str], None]
+
+ENOUGH_SNAP_LENGTH = 160
+_CHUNK = 1 << 20
+_BATCH = 16_384
+
+
+def _chunks(path: FilePath) -> Iterator[bytes]:
+    """Each as soon as it is there, so that a pipe from tcpdump is decoded as it flows."""
+    with ExitStack() as stack:
+        try:
+            stream: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+            if stream.peek(1)[:1] == b"\x1f":
+                stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
+            while chunk := stream.read1(_CHUNK):
+                yield chunk
+        except EOFError:
+            raise DamageError("its compression is cut off") from None
+        except (gzip.BadGzipFile, zlib.error):
+            raise DamageError("its compression is corrupt") from None
+        except OSError as error:
+            raise RecipeError(f"cannot read {path}: {error.strerror}; check the path") from None
+
+
+def read_records(code: Code, path: FilePath, warn: Warn) -> Iterator[Records]:
+    """Batches of observations. Each batch is valid until the next is asked for."""
+    found, out = np.zeros(_BATCH, frames.FRAME), np.zeros(_BATCH, wire.OBSERVATION)
+    counts = np.zeros(3, np.int64)
+    selection = np.uint64(code.salt), wire.sample_threshold(code.scope)
+    container: Pcap | Pcapng | None = None
+    rest = b""
+    try:
+        for chunk in _chunks(path):
+            rest += chunk
+            if container is None and len(rest) >= 4 and not (container := recognise(rest[:4])):
+                break
+            data = np.frombuffer(rest, np.uint8)
+            while container:
+                used, count = container.scan(data, found)
+                if not used:
+                    break
+                if count := count and frames.observe_frames(data, found[:count], *selection, out, counts):
+                    yield keep_in_scope(out[:count], code.scope)
+                data = data[used:]
+            rest = data.tobytes()
+        if rest and container:
+            raise DamageError("it is cut off")
+    except DamageError as damage:
+        if container:
+            warn(f"{path}: {damage}, after {counts.sum()} packets; only those were read")
+    if container is None:
+        raise RecipeError(f"{path} is not a pcap or pcapng capture; make one with `tcpdump -w`")
+    _explain(path, container.link_types, counts.tolist(), warn)
+
+
+def _explain(path: FilePath, link_types: set[int], counts: list[int], warn: Warn) -> None:
+    """Say why packets went unused. If none could be used for such a cause, that is an error."""
+    problems = []
+    if foreign := link_types - set(frames.LINK_TYPES):
+        problems.append(f"link type {min(foreign)} is not supported; capture on an Ethernet interface or `any`")
+    if counts[frames.SNAPPED]:
+        problems.append(
+            f"the snap length is too short for the packet hash in {counts[frames.SNAPPED]} packets; "
+            f"capture with `-s {ENOUGH_SNAP_LENGTH}` or more"
+        )
+    if problems and not counts[frames.OBSERVED]:
+        raise RecipeError(f"{path}: {problems[0]}")
+    if not counts[frames.OBSERVED]:
+        problems.append("no packet carries a codeword; capture after the last switch, and check the code's scope")
+    for problem in problems:
+        warn(f"{path}: {problem}")

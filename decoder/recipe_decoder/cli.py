@@ -1,0 +1,182 @@
+"""recipe-decoder. Heavy modules load inside the commands, so that --help is quick."""
+
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from recipe_codes.console import Commands, json_option, netns_option, note, print_json
+from recipe_codes.errors import RecipeError, UsageError
+from recipe_decoder.limits import Limits
+
+if TYPE_CHECKING:
+    from recipe_decoder.daemon import Daemon
+    from recipe_decoder.events import Event
+    from recipe_decoder.tracker import Tracker
+
+Command = Callable[..., None]
+_REFRESH_SECONDS = 0.5
+
+
+def tracking_options(command: Command) -> Command:
+    for option in (
+        click.option("--idle", default=Limits.idle_seconds, metavar="SECONDS", help="End a flow this quiet."),
+        click.option("--max-memory", default=Limits.max_memory_mb, metavar="MB", help="For equations and paths."),
+        click.option("--max-flows", default=Limits.max_flows, help="Evict beyond this."),
+        click.option("--known-paths/--no-known-paths", default=True, help="Try paths confirmed before."),
+        click.option("--topology", metavar="FILE", help="Switch names, and hints for short flows."),
+    ):
+        command = option(command)
+    return command
+
+
+def sink_options(command: Command) -> Command:
+    for option in (
+        click.option("--force", is_flag=True, help="Even if the interface runs another XDP program."),
+        click.option("--keep-marks", is_flag=True, help="Leave codewords in the packets, for tcpdump here."),
+        netns_option,
+        click.option("--dev", "device", required=True, metavar="IF", help="Where the traffic arrives."),
+    ):
+        command = option(command)
+    return command
+
+
+def _tracker(
+    path: str, topology: str | None, known_paths: bool, max_flows: int, max_memory: int, idle: float
+) -> "Tracker":
+    from recipe_codes.codefile import load_code
+    from recipe_codes.topology.loading import load_topology
+
+    limits, code = Limits(max_flows, max_memory, idle), load_code(path)
+    network = load_topology(topology) if topology else None
+    from recipe_decoder.tracker import Tracker
+
+    return Tracker(code, network, limits, known_paths)
+
+
+@contextmanager
+def _daemon(
+    path: str, device: str, netns: str | None, keep_marks: bool, force: bool, **tracking: Any
+) -> Iterator["Daemon"]:
+    from recipe_decoder.feed import find_interface, open_feed
+    from recipe_ebpf.netns import entered
+
+    with entered(netns):
+        find_interface(device)  # A wrong name should not wait for the engine to load.
+    tracker = _tracker(path, **tracking)
+    from recipe_decoder.daemon import Daemon
+
+    with open_feed(tracker.code, device, netns, keep_marks, force) as feed:
+        yield Daemon(tracker, feed)
+
+
+def _stop_requests() -> Callable[[], bool]:
+    """Signals only raise a flag, so that no event is cut in half."""
+    caught: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # Respect nohup.
+            signal.signal(number, lambda number, frame: caught.append(number))
+    return lambda: bool(caught)
+
+
+def _print_events(batches: Iterable[list["Event"]], as_json: bool) -> None:
+    from recipe_decoder.lines import json_line, text_line
+
+    for events in batches:
+        if events:
+            sys.stdout.write("\n".join(map(json_line if as_json else text_line, events)) + "\n")
+            sys.stdout.flush()
+
+
+def _warn_of_losses(totals: dict[str, int]) -> None:
+    if totals["evictions"]:
+        note(f"warning: {totals['evictions']} flows were evicted; raise --max-flows or --max-memory")
+    if totals.get("ring_lost"):
+        note(f"warning: the ring buffer lost {totals['ring_lost']} codewords; narrow the code's scope or sample")
+
+
+@click.group(cls=Commands)
+@click.version_option(package_name="recipe-xdp")
+def main() -> None:
+    """Recover paths from the codewords in packets."""
+
+
+@main.command()
+@click.argument("code")
+@sink_options
+@tracking_options
+@click.option("--listen", metavar="[ADDRESS:]PORT", help="Serve metrics, on loopback unless told otherwise.")
+@json_option
+def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
+    """Decode what arrives on an interface, until stopped."""
+    with ExitStack() as stack:
+        if listen:
+            from recipe_codes.serving import parse_listen, serving_metrics
+
+            parse_listen(listen)
+        daemon = stack.enter_context(_daemon(code, **options))
+        should_stop = _stop_requests()
+        if listen:
+            from recipe_decoder.metrics import collect
+
+            note(f"serving {stack.enter_context(serving_metrics(listen, lambda: collect(daemon)))}")
+        if as_json:
+            print_json({"event": "ready"})
+        note(f"decoding on {daemon.feed.device} ({daemon.feed.mode} XDP), code {daemon.tracker.code.fingerprint}")
+        _print_events(daemon.run(should_stop), as_json)
+        _warn_of_losses(daemon.totals())
+
+
+@main.command()
+@click.argument("code")
+@click.argument("capture")
+@tracking_options
+@json_option
+def read(code: str, capture: str, as_json: bool, **options: Any) -> None:
+    """Decode a pcap or pcapng CAPTURE; - is standard input."""
+    tracker = _tracker(code, **options)
+    from recipe_decoder.capture.reader import read_records
+
+    if as_json:
+        print_json({"event": "ready"})
+    for records in read_records(tracker.code, capture, lambda message: note(f"warning: {message}")):
+        _print_events(tracker.observe(records), as_json)
+    _print_events(tracker.expire(), as_json)
+    _warn_of_losses(tracker.totals())
+
+
+@main.command()
+@click.argument("code", required=False)
+@sink_options
+@tracking_options
+def top(code: str | None, **options: Any) -> None:
+    """Watch flows, paths and changes: those of the decoder that runs on the interface, else of a new one."""
+    from recipe_decoder.control import fetch_snapshot
+    from recipe_decoder.feed import control_name, find_interface
+    from recipe_decoder.top import screen
+    from recipe_ebpf.netns import entered
+
+    if not (sys.stdin.isatty() and sys.stdout.isatty()):
+        raise UsageError("top needs a terminal; for a pipe, use `recipe-decoder run`")
+    with entered(options["netns"]):
+        name = control_name(find_interface(options["device"]))
+        if fetch_snapshot(name):
+            should_stop = _stop_requests()
+            with screen() as (draw, wants_to_quit):
+                while snapshot := fetch_snapshot(name):
+                    draw(snapshot)
+                    if wants_to_quit(_REFRESH_SECONDS) or should_stop():
+                        return
+            raise RecipeError("the decoder has stopped; start it again, or give top a code file")
+    if code is None:
+        raise UsageError(f"no decoder runs on {options['device']}; give a code file, and top runs its own")
+    with _daemon(code, **options) as daemon, screen() as (draw, wants_to_quit):
+        should_stop, next_draw = _stop_requests(), 0.0
+        for _ in daemon.run(lambda: should_stop() or wants_to_quit(0)):
+            if time.monotonic() >= next_draw:
+                draw(daemon.snapshot())
+                next_draw = time.monotonic() + _REFRESH_SECONDS

@@ -1,0 +1,153 @@
+"""The flows: a hash table, threaded on two queues by last use.
+
+Flows with one packet queue apart from the rest and are evicted first, so a scan or a SYN flood
+cannot push real flows out.
+"""
+
+import secrets
+from typing import NamedTuple
+
+import numpy as np
+
+from recipe_codes.arrays import Ints, Record, Records, Word, Words
+from recipe_codes.decoding.attempt import ATTEMPT_FIELDS
+from recipe_codes.hashing import absorb, pick
+from recipe_codes.jit import compiled
+
+# Slots 0 and 1 head the two circular queues, so 0 can also mean "no flow".
+NEWCOMERS, REGULARS, FIRST_SLOT = 0, 1, 2
+USED, FREE = 2, 3  # `counts` holds the length of each queue, then these.
+
+FLOW_STATE = np.dtype(
+    [
+        ("key", "u8", 5),
+        ("chain", "i4"),  # The next flow in the bucket, or the next free slot.
+        ("older", "i4"),
+        ("newer", "i4"),
+        ("streak", "i4"),  # Packets in a row that agreed with the confirmed path.
+        ("last_time", "i8"),
+        ("packets", "i8"),
+        ("conflicts", "i4"),  # Attempts that failed since the path was last certain.
+        ("queue", "u1"),
+        ("kind", "u1"),
+        ("hops", "u1"),  # Of the attempt under way, or 0.
+        ("path_hops", "u1"),  # Of the confirmed path, or 0.
+        ("longest", "u1"),  # Of a path too long for the code, or 0.
+        ("decoded", "u1"),  # No further `decoded` event is due.
+        ("stands", "u1"),  # The decoded path has not been refuted.
+        ("complained", "u1"),
+        ("sampled", "u1"),
+        *ATTEMPT_FIELDS,
+    ],
+    align=True,
+)
+
+
+class Table(NamedTuple):
+    flows: Records
+    buckets: Records
+    counts: Ints
+    secret: Word  # Senders choose the keys, so they must not be able to choose the buckets.
+
+
+def new_table(max_flows: int) -> Table:
+    flows = np.zeros(max_flows + FIRST_SLOT, FLOW_STATE)
+    flows["older"][REGULARS] = flows["newer"][REGULARS] = REGULARS
+    counts = np.array([0, 0, FIRST_SLOT, 0], np.int64)
+    return Table(flows, np.zeros(2 * max_flows, np.int32), counts, np.uint64(secrets.randbits(64)))
+
+
+@compiled
+def hash_ends(table: Table, key: Words) -> Word:
+    return absorb(absorb(absorb(absorb(table.secret, key[0]), key[1]), key[2]), key[3])
+
+
+@compiled
+def _bucket(table: Table, key: Words) -> int:
+    return pick(absorb(absorb(hash_ends(table, key), key[4]), 0), len(table.buckets))
+
+
+@compiled
+def find(table: Table, key: Words) -> int:
+    slot = table.buckets[_bucket(table, key)]
+    while slot:
+        other = table.flows[slot].key
+        if (other[0], other[1], other[2], other[3], other[4]) == (key[0], key[1], key[2], key[3], key[4]):
+            break
+        slot = table.flows[slot].chain
+    return slot
+
+
+@compiled
+def _enqueue(table: Table, slot: int, queue: int) -> None:
+    flow, head = table.flows[slot], table.flows[queue]
+    flow.queue, flow.newer, flow.older = queue, queue, head.older
+    table.flows[head.older].newer = slot
+    head.older = slot
+    table.counts[queue] += 1
+
+
+@compiled
+def _dequeue(table: Table, flow: Record) -> None:
+    table.flows[flow.older].newer = flow.newer
+    table.flows[flow.newer].older = flow.older
+    table.counts[flow.queue] -= 1
+
+
+@compiled
+def touch(table: Table, slot: int) -> None:
+    _dequeue(table, table.flows[slot])
+    _enqueue(table, slot, REGULARS)
+
+
+@compiled
+def is_full(table: Table) -> bool:
+    return table.counts[NEWCOMERS] + table.counts[REGULARS] + FIRST_SLOT == len(table.flows)
+
+
+@compiled
+def insert(table: Table, key: Words) -> int:
+    slot = table.counts[FREE]
+    if slot:
+        table.counts[FREE] = table.flows[slot].chain
+    else:
+        slot = table.counts[USED]
+        table.counts[USED] += 1
+    flow, bucket = table.flows[slot], _bucket(table, key)
+    for word in range(len(key)):
+        flow.key[word] = key[word]
+    flow.chain, table.buckets[bucket] = table.buckets[bucket], slot
+    _enqueue(table, slot, NEWCOMERS)
+    return slot
+
+
+@compiled
+def remove(table: Table, slot: int) -> None:
+    flow = table.flows[slot]
+    _dequeue(table, flow)
+    bucket = _bucket(table, flow.key)
+    before = table.buckets[bucket]
+    if before == slot:
+        table.buckets[bucket] = flow.chain
+    else:
+        while table.flows[before].chain != slot:
+            before = table.flows[before].chain
+        table.flows[before].chain = flow.chain
+    flow.chain, table.counts[FREE] = table.counts[FREE], slot
+
+
+@compiled
+def idle_flow(table: Table, before: int) -> int:
+    """A flow last seen before that time, or 0."""
+    for queue in (NEWCOMERS, REGULARS):
+        slot = table.flows[queue].newer
+        if slot >= FIRST_SLOT and table.flows[slot].last_time < before:
+            return slot
+    return 0
+
+
+@compiled
+def victim(table: Table) -> int:
+    """Newcomers keep a quarter of the table, or no new flow would live to see its second packet."""
+    newcomers, regulars = table.counts[NEWCOMERS], table.counts[REGULARS]
+    return table.flows[NEWCOMERS if 3 * newcomers > regulars else REGULARS].newer

@@ -1,0 +1,73 @@
+"""One packet's codeword, as the Python API passes it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from ipaddress import ip_address
+from socket import AF_INET, AF_INET6, inet_ntop
+
+import numpy as np
+
+from recipe_codes.arrays import Records
+from recipe_codes.errors import UsageError
+from recipe_ebpf import wire
+
+CARRIERS = ("ipid", "option", "option")  # By kind.
+PROTOCOL_NAMES = {number: name for name, numbers in wire.PROTOCOL_NUMBERS.items() for number in numbers}
+
+
+
+@dataclass(frozen=True, slots=True)
+class Observation:
+    """`codeword` is without its pad. For ICMP, `sport` is the echo identifier and `dport` is 0."""
+
+    time_ns: int
+    src: str
+    dst: str
+    proto: str
+    sport: int
+    dport: int
+    hops: int
+    packet_hash: int
+    codeword: int
+    carrier: str = "ipid"
+    protocol: str = "t"
+
+
+@lru_cache(maxsize=4096)
+def address_text(raw: bytes) -> str:
+    return inet_ntop(AF_INET, raw[12:]) if raw.startswith(wire.IPV4_MAPPED) else inet_ntop(AF_INET6, raw)
+
+
+def flows_of(keys: Records) -> list[tuple[str, str, str, int, int]]:
+    """Source, destination, protocol and the two ports, for each key."""
+    flows = np.ascontiguousarray(keys).view(wire.FLOW).reshape(-1).tolist()
+    return [
+        (address_text(src), address_text(dst), PROTOCOL_NAMES[proto], sport, dport)
+        for src, dst, sport, dport, proto in flows
+    ]
+
+
+def from_records(records: Records) -> Iterator[Observation]:
+    columns = (records[name].tolist() for name in ("time", "hops", "hash", "codeword", "kind"))
+    for flow, time, hops, packet_hash, codeword, kind in zip(flows_of(records["flow"]), *columns, strict=True):
+        protocol = "d" if kind == wire.KIND_OPTION_D else "t"
+        yield Observation(time, *flow, hops, packet_hash, codeword, CARRIERS[kind], protocol)
+
+
+def _record(seen: Observation) -> tuple[object, ...]:
+    kinds = {("ipid", "t"): wire.KIND_IPID, ("option", "t"): wire.KIND_OPTION_T, ("option", "d"): wire.KIND_OPTION_D}
+    src, dst = (ip_address(text).packed for text in (seen.src, seen.dst))
+    proto = wire.PROTOCOL_NUMBERS[seen.proto][-1 if len(src) == 16 else 0]
+    flow = np.array([((wire.IPV4_MAPPED + src)[-16:], (wire.IPV4_MAPPED + dst)[-16:], seen.sport, seen.dport, proto)], wire.FLOW)
+    if seen.hops < 1 or seen.time_ns < 0:
+        raise ValueError("hops start at 1, and time at 0")
+    kind = kinds[seen.carrier, seen.protocol]
+    return seen.time_ns, seen.packet_hash, flow.view("<u8"), seen.codeword, seen.hops, kind
+
+
+def to_records(observations: Iterable[Observation]) -> Records:
+    try:
+        return np.array(list(map(_record, observations)), wire.OBSERVATION)
+    except (KeyError, ValueError, OverflowError) as error:
+        raise UsageError(f"bad observation ({error}); see the fields of Observation") from None
