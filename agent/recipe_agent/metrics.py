@@ -21,7 +21,9 @@ _FACTS = ("id", "fingerprint", "carrier", "protocol", "forward")
 
 def collect(netns: str | None) -> Iterator[Metric]:
     switches = switch_status(netns=netns)
-    info = GaugeMetricFamily("recipe_switch_info", "1 for each interface that runs a switch.", labels=[*_FACTS, "device", "xdp"])
+    info = GaugeMetricFamily(
+        "recipe_switch_info", "1 for each interface that runs a switch.", labels=[*_FACTS, "device", "xdp"]
+    )
     for switch in switches:
         for device in switch.devices.items():
             info.add_metric([*(str(getattr(switch, fact)).lower() for fact in _FACTS), *device], 1)

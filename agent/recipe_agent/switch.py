@@ -93,9 +93,7 @@ def load_switch(
         return modes
 
 
-def unload_switch(
-    devices: Sequence[str] | None = None, *, netns: str | None = None, force: bool = False
-) -> list[str]:
+def unload_switch(devices: Sequence[str] | None = None, *, netns: str | None = None, force: bool = False) -> list[str]:
     """Take the switch off `devices` (default: wherever it is). Returns those that had a program."""
     require_root()
     with entered(netns):

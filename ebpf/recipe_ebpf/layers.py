@@ -1,7 +1,7 @@
 """Scapy layers for the option. Importing this module teaches scapy to dissect them.
 
-    IP(options=[RecipeOption(hop=1)]) / UDP()
-    IPv6() / hop_by_hop(RecipeOption6(hop=1)) / UDP()
+IP(options=[RecipeOption(hop=1)]) / UDP()
+IPv6() / hop_by_hop(RecipeOption6(hop=1)) / UDP()
 """
 
 from typing import Any, ClassVar

@@ -15,10 +15,10 @@ _BATCH = 128  # As many acknowledgements as a socket's default buffer surely hol
 _HEADER = struct.Struct("IH10x")
 
 
-def encode(message_class: Any, kind: int, flags: int = 0, attrs: Sequence[Any] = (), **fields: Any) -> bytes:
+def encode(message_class: Any, kind: int, request_flags: int = 0, attrs: Sequence[Any] = (), **fields: Any) -> bytes:
     message = message_class()
     message.update(fields, attrs=list(attrs))
-    message["header"].update(type=kind, flags=NLM_F_REQUEST | NLM_F_ACK | flags)
+    message["header"].update(type=kind, flags=NLM_F_REQUEST | NLM_F_ACK | request_flags)
     message.encode()
     return bytes(message.data)
 

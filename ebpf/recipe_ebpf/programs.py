@@ -6,7 +6,6 @@ from dataclasses import asdict
 from functools import lru_cache
 
 from recipe_codes.code import Code
-from recipe_codes.errors import UsageError
 from recipe_codes.scope import Prefix
 from recipe_ebpf import counters, wire
 from recipe_ebpf.compiler import SOURCES, Template, compile_program
@@ -49,8 +48,7 @@ def compile_switch(
     code: Code, mode: Mode, has_edge: bool = False, has_egress: bool = False, encode: bool = True
 ) -> Template:
     """Without `encode` it only forwards, which is the baseline for benchmarks."""
-    if code.family == "rs" and mode.protocol == "d":
-        raise UsageError("an rs code has no APA, so it cannot run as RECIPE-d; use protocol t")
+    mode.check_scheme(code.scheme)
     numbers = {
         "MAX_HOPS": code.max_hops,
         "FRAGMENTS": code.fragments,
@@ -111,9 +109,7 @@ def load_switch_program(
 
 
 def load_sink_program(code: Code, keep_marks: bool = False) -> Installed:
-    template = compile_program(
-        SOURCES / "sink.c", SINK, _code_defines(code) | {"KEEP_MARKS": int(keep_marks)}, SLOTS
-    )
+    template = compile_program(SOURCES / "sink.c", SINK, _code_defines(code) | {"KEEP_MARKS": int(keep_marks)}, SLOTS)
     maps = {shape.name: Map.create(shape) for shape in (counters.SHAPE, _REPORTS, _SAMPLED)}
     about = {"scheme": code.scheme, "fingerprint": code.fingerprint, "scope": str(code.scope)}
     return _load(template, maps | {"settings": settings_map([], about)})

@@ -30,3 +30,7 @@ class Mode:
             raise UsageError("the ipid carrier adds no bytes, so an MTU means nothing to it; leave it out")
         if self.mtu is not None and not 68 <= self.mtu <= MAX_MTU:
             raise UsageError(f"an MTU of {self.mtu} is out of range; choose from 68 to {MAX_MTU}")
+
+    def check_scheme(self, scheme: str) -> None:
+        if scheme == "rs" and self.protocol == "d":
+            raise UsageError("an rs code has no APA, so it cannot run as RECIPE-d; use protocol t")

@@ -177,7 +177,7 @@ class Program(_Object):
         return {found.shape.name: found for found in opened}
 
     def test_run(self, frame: bytes, ingress: int = 0, repeat: int = 1) -> TestRun:
-        """BPF_PROG_TEST_RUN. `ingress` is an interface that has native XDP; the default is loopback."""
+        """BPF_PROG_TEST_RUN. `ingress` is an interface index; the default is loopback."""
         out = _buffer(len(frame) + 256)
         context = _buffer(struct.pack("6I", 0, len(frame), 0, ingress, 0, 0))
         data = len(frame), len(out), _buffer(frame), out

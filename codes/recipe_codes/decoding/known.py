@@ -73,9 +73,7 @@ def remember(known: KnownPaths, ends: Word, path: Blocks) -> None:
 
 
 @compiled
-def match_known(
-    known: KnownPaths, entry: int, ends: Word, rules: Rules, work: Workspace, rank: int
-) -> tuple[int, int]:
+def match_known(known: KnownPaths, entry: int, ends: Word, rules: Rules, work: Workspace, rank: int) -> tuple[int, int]:
     """How many known paths fit the equations, and how many were tried. One that fits becomes the candidate."""
     blocks = len(work.candidate)
     key = absorb(ends, blocks)

@@ -91,9 +91,7 @@ def exact_mean(mu: Floats) -> tuple[float, Floats]:
 def _failure_after(mu: Floats, packets: float) -> tuple[float, Floats]:
     """Failure after a fixed number of packets: take out the blur of the Poisson count, to second order."""
     step = math.sqrt(packets) / 2
-    (before, by_before), (at, by_at), (after, by_after) = (
-        failure(mu, packets + shift) for shift in (-step, 0, step)
-    )
+    (before, by_before), (at, by_at), (after, by_after) = (failure(mu, packets + shift) for shift in (-step, 0, step))
     return 5 * at - 2 * (before + after), 5 * by_at - 2 * (by_before + by_after)
 
 

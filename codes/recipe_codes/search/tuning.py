@@ -5,9 +5,8 @@ import math
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from recipe_codes.arrays import Floats
+from recipe_codes.arrays import Floats, Objective
 from recipe_codes.distributions import pint_xdd, robust_soliton
-from recipe_codes.arrays import Objective
 from recipe_codes.search.exact import exact_mean
 
 

@@ -1,4 +1,4 @@
-"""Shortest paths between hosts."""
+"""Shortest paths, and the hosts at their ends."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -30,32 +30,31 @@ def with_hosts(topology: Topology) -> Topology:
 
 
 class ShortestPaths:
-    """Distances from every node to every host, without the links that are `down`."""
+    """Distances between all nodes, without the links that are `down`."""
 
     def __init__(self, topology: Topology, down: Collection[Link] = ()) -> None:
         self.topology = topology
         self.number = {node.name: place for place, node in enumerate(topology.nodes)}
-        self.host_number = {host.name: place for place, host in enumerate(topology.hosts)}
         dead = {frozenset(link) for link in down}
         self.neighbours = {
             name: [other for other in others if frozenset((name, other)) not in dead]
             for name, others in topology.neighbours.items()
         }
-        self.links = self._distances(switch_cost=1)  # By host, then node.
+        self.links = self._distances(switch_cost=1)
 
-    def _distances(self, switch_cost: float) -> Floats:
+    def _distances(self, switch_cost: float, sources: list[int] | None = None) -> Floats:
         arcs = [(self.number[a], self.number[b]) for a, others in self.neighbours.items() for b in others]
         tails, heads = np.array(arcs, np.int32).reshape(-1, 2).T
         costs = np.array([switch_cost if node.role == SWITCH else 1 for node in self.topology.nodes], float)
         graph = csr_array((costs[heads], (tails, heads)), shape=(len(costs), len(costs)))
-        return shortest_path(graph, indices=[self.number[name] for name in self.host_number])
+        return shortest_path(graph, indices=sources)
 
     @cached_property
     def _switches_between(self) -> Floats:
         """By two hosts: the most switches on a shortest path, or -1. A tiny discount on switches counts them."""
         discount = 2.0**-16
-        hosts = [self.number[name] for name in self.host_number]
-        links, discounted = self.links[:, hosts], self._distances(1 - discount)[:, hosts]
+        hosts = [self.number[host.name] for host in self.topology.hosts]
+        links, discounted = self.links[np.ix_(hosts, hosts)], self._distances(1 - discount, hosts)[:, hosts]
         joined = np.isfinite(links) & (links > 0)
         return np.subtract(links, discounted, out=np.full(links.shape, -discount), where=joined) / discount
 
@@ -67,12 +66,12 @@ class ShortestPaths:
             raise RecipeError(f"{self.topology.name}: no two hosts are joined through a switch; add links")
         return self.topology.hosts[src].name, self.topology.hosts[dst].name, round(between[src, dst])
 
-    def distance(self, node: str, host: str) -> float:
-        return self.links[self.host_number[host], self.number[node]]
+    def distance(self, node: str, goal: str) -> float:
+        return self.links[self.number[goal], self.number[node]]
 
-    def next_hops(self, node: str, host: str) -> list[str]:
-        here = self.distance(node, host)
-        return [other for other in self.neighbours[node] if self.distance(other, host) < here]
+    def next_hops(self, node: str, goal: str) -> list[str]:
+        here = self.distance(node, goal)
+        return [other for other in self.neighbours[node] if self.distance(other, goal) < here]
 
     def random_paths(self, src: str, dst: str, rng: np.random.Generator) -> Iterator[list[str]]:
         """Without end, the switches that ECMP might choose."""

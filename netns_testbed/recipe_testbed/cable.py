@@ -1,0 +1,32 @@
+"""The tc program that makes a veth behave like a cable, and loses packets on request."""
+
+import struct
+from functools import lru_cache
+
+from pyroute2 import IPRoute, NetlinkError
+
+from recipe_codes.errors import RecipeError
+from recipe_ebpf.compiler import SOURCES, compile_program
+from recipe_ebpf.syscall import SCHED_CLS, Map, Program
+
+_EGRESS = "ffff:fff3"
+
+
+@lru_cache(maxsize=4)
+def cable_program(loss: float) -> Program:
+    template = compile_program(SOURCES / "cable.c", "recipe_cable", {}, ("loss",))
+    return template.load({"loss": Map.constant("loss", struct.pack("Q", round(loss * 2**32)))}, SCHED_CLS)
+
+
+def fit_cable(index: int, loss: float = 0.0) -> None:
+    """On a port of this thread's namespace, in place of any earlier one."""
+    program = cable_program(loss)
+    try:
+        with IPRoute(groups=0) as netlink:
+            netlink.tc("replace", "clsact", index)
+            options = {"fd": program.fd, "name": program.name, "direct_action": True}
+            netlink.tc("replace-filter", "bpf", index, ":1", parent=_EGRESS, prio=1, **options)
+    except NetlinkError as error:
+        raise RecipeError(
+            f"cannot add a tc filter: {error.args[-1]}; the kernel needs sch_ingress and cls_bpf"
+        ) from None

@@ -1,0 +1,195 @@
+"""recipe-testbed. Heavy modules load inside the commands, so that --help is quick."""
+
+import random
+import signal
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from recipe_codes.console import Commands, json_option, note, print_json, print_table, printable
+from recipe_codes.errors import RecipeError, UsageError
+from recipe_codes.files import write_atomically
+from recipe_codes.limits import SCHEMES
+from recipe_ebpf.settings import CARRIERS, PROTOCOLS, Mode
+from recipe_testbed import state
+
+if TYPE_CHECKING:
+    from recipe_testbed.testbed import Testbed
+
+name_option = click.option("--name", default=state.DEFAULT_NAME, help="Which testbed.")
+
+
+def _open(name: str) -> "Testbed":
+    from recipe_testbed.testbed import Testbed
+
+    return Testbed(name)
+
+
+def _counts_text(counts: dict[str, int]) -> str:
+    return ", ".join(f"{kind} {count}" for kind, count in counts.items() if count or kind != "routers")
+
+
+@click.group(cls=Commands)
+@click.version_option(package_name="recipe-xdp")
+def main() -> None:
+    """Run a network of RECIPE switches in network namespaces."""
+
+
+@main.command()
+@click.argument("topology")
+@click.option("--code", "code_path", metavar="CODE", help="[default: design one to fit]")
+@click.option("--scheme", type=click.Choice(SCHEMES), help="Of the code to design.  [default: qps]")
+@click.option("--carrier", type=click.Choice(CARRIERS), default="ipid", help="Where the codeword travels.")
+@click.option("--protocol", type=click.Choice(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d.")
+@click.option("--forward", is_flag=True, help="Forward in XDP too.")
+@click.option("--router", "routers", multiple=True, metavar="NODE", help="Leave this an ordinary router.")
+@click.option("--seed", type=int, help="Fix the switch IDs and the ECMP hashes.")
+@click.option("--dry-run", is_flag=True, help="Check and plan only. Needs no root.")
+@name_option
+@json_option
+def up(
+    topology: str,
+    code_path: str | None,
+    scheme: str | None,
+    routers: tuple[str, ...],
+    seed: int | None,
+    dry_run: bool,
+    name: str,
+    as_json: bool,
+    **mode: Any,
+) -> None:
+    """Build TOPOLOGY: chain:N, fat-tree:K, leaf-spine:LxS, or a YAML, GML or GraphML file."""
+    from recipe_codes.codefile import load_code
+    from recipe_codes.design import design_code
+    from recipe_testbed.lifecycle import bring_up, check_vacant, propose
+
+    if code_path and scheme:
+        raise UsageError("--scheme designs a code and --code gives one; choose one of them")
+    code, rng = load_code(code_path) if code_path else None, random.Random(seed)
+    Mode(**mode).check_scheme(code.scheme if code else scheme or "qps")
+    proposal = propose(topology, name, code, Mode(**mode), routers, rng)
+    counts = proposal.plan.counts()
+    if counts["routers"] and mode["carrier"] == "ipid":
+        note("warning: ipid cannot trace a path through an ordinary router; --carrier option can")
+    if not dry_run:
+        check_vacant(proposal.plan)
+        bring_up(proposal, code or design_code(scheme or "qps", proposal.max_hops), rng)
+    src, dst, hops = proposal.farthest
+    if as_json:
+        print_json({"name": name} | counts | {"longest_path": hops, "farthest": [src, dst], "dry_run": dry_run})
+    else:
+        click.echo(f"testbed {name} {'is valid' if dry_run else 'is up'}: {_counts_text(counts)}, longest path {hops}")
+
+
+@main.command()
+@click.argument("src", required=False)
+@click.argument("dst", required=False)
+@click.option("--flows", default=1, help="How many, each from its own port.")
+@click.option("--packets", type=int, help="In each flow.  [default: until its path is confirmed]")
+@click.option("--proto", type=click.Choice(["tcp", "udp"]), default="tcp")
+@click.option("-6", "--ipv6", is_flag=True, help="Needs the option carrier.")
+@click.option("--with-topology", is_flag=True, help="Give the decoder the topology as a hint.")
+@name_option
+@json_option
+def trace(src: str | None, dst: str | None, ipv6: bool, name: str, as_json: bool, **options: Any) -> None:
+    """Send real flows, by default between the two hosts farthest apart, and check the recovered paths."""
+    from recipe_testbed.summary import summarise
+
+    traces = _open(name).trace(src, dst, family=6 if ipv6 else 4, **options)
+    if as_json:
+        print_json(list(map(asdict, traces)))
+    else:
+        click.echo(printable("\n".join(summarise(traces))))
+    if missed := sum(not found.correct for found in traces):
+        raise RecipeError(f"{missed} of {len(traces)} flows did not give their true path")
+
+
+@main.command()
+@name_option
+@json_option
+def status(name: str, as_json: bool) -> None:
+    """List the nodes, with their namespaces, IDs and addresses, and any faults."""
+    facts = _open(name).describe()
+    if as_json:
+        print_json(facts)
+        return
+    faults = [f"{one} - {other} down" for one, other in facts["down"]]
+    faults += [f"{one} - {other} loses {share:.1%}" for one, other, share in facts["loss"]]
+    mode = "carrier {carrier}, protocol {protocol}".format(**facts) + ", forwarded by XDP" * facts["forward"]
+    rows = [("testbed", f"{name}, from {facts['source']}"), ("mode", mode), ("faults", "; ".join(faults) or "none")]
+    print_table([*rows, ("code", facts["code"]), ("topology", facts["topology"])])
+    columns = ("node", "role", "id", "namespace", "ipv4", "ipv6")
+    click.echo()
+    print_table([columns, *([node[column] or "-" for column in columns] for node in facts["nodes"])])
+
+
+@main.command("exec")
+@click.argument("node")
+@click.argument("command", nargs=-1, required=True)
+@name_option
+def exec_(node: str, command: tuple[str, ...], name: str) -> None:
+    """Run COMMAND on NODE, as in: exec h1 -- ping -c 3 198.18.4.2"""
+    import os
+
+    from recipe_ebpf.netns import entered
+    from recipe_ebpf.syscall import require_root
+
+    testbed = _open(name)
+    require_root()
+    with entered(testbed.namespace(node)):
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the command would inherit that.
+        try:
+            os.execvpe(command[0], command, testbed.environment())
+        except (OSError, ValueError) as error:
+            raise RecipeError(f"cannot run {command[0]!r}: {error}; install it or give its full path") from None
+
+
+@main.command()
+@click.argument("one")
+@click.argument("other")
+@click.argument("action", type=click.Choice(["down", "up", "loss"]))
+@click.argument("percent", required=False)
+@name_option
+def link(one: str, other: str, action: str, percent: str | None, name: str) -> None:
+    """Take the link between two nodes down or up and reroute, or make it lose PERCENT of its packets."""
+    if (action == "loss") != (percent is not None):
+        raise UsageError("a percentage goes with `loss` and only with it, as in: link s1 s2 loss 10%")
+    if percent is None:
+        _open(name).set_link(one, other, up=action == "up")
+        note(f"the link is {action}, and routes have followed")
+        return
+    try:
+        share = float(percent.removesuffix("%")) / 100
+    except ValueError:
+        raise UsageError(f"{percent!r} is no percentage; write it like 10%") from None
+    _open(name).set_loss(one, other, share)
+    note(f"the link loses {100 * share:g}% of its packets in each direction")
+
+
+@main.command()
+@click.option("-o", "--output", metavar="FILE", help="[default: standard output]")
+@click.option("--format", "kind", type=click.Choice(["svg", "dot"]), help="[default: by FILE's ending, else svg]")
+@name_option
+def graph(output: str | None, kind: str | None, name: str) -> None:
+    """Draw the network, with the paths of the last trace."""
+    ending = output.rpartition(".")[2].lower() if output else "svg"
+    if not kind and ending not in ("svg", "dot", "gv"):
+        raise UsageError(f"cannot tell the format of {output}; end its name in .svg or .dot, or give --format")
+    text = _open(name).graph(kind or ending.replace("gv", "dot"))
+    if output:
+        write_atomically(output, text.encode())
+    else:
+        click.echo(text, nl=False)
+
+
+@main.command()
+@name_option
+def down(name: str) -> None:
+    """Remove a testbed's namespaces and end its processes, after a crash too."""
+    from recipe_testbed.lifecycle import take_down
+
+    others = take_down(name)
+    note(f"no testbed named {name} was up" if others is None else f"testbed {name} is down")
+    if others:
+        note(f"warning: processes {', '.join(map(str, others))} were in it but not started by it, and still run")

@@ -1,0 +1,57 @@
+"""Links that fail, recover, or lose packets."""
+
+from recipe_agent.switch import running_switch
+from recipe_codes.topology.model import Link
+from recipe_codes.topology.routes import ShortestPaths
+from recipe_ebpf.installed import PortFlag
+from recipe_ebpf.interfaces import list_interfaces, select
+from recipe_ebpf.netns import entered
+from recipe_testbed import messages
+from recipe_testbed.cable import fit_cable
+from recipe_testbed.plan import Plan
+from recipe_testbed.routing import plan_routes
+
+
+def set_loss(plan: Plan, link: Link, share: float) -> None:
+    """In both directions."""
+    for node, other in (link, link[::-1]):
+        with entered(plan.namespace(node)):
+            (port,) = select(list_interfaces(), [plan.port(node, other).name])
+            fit_cable(port.index, share)
+            if (switch := running_switch(port)) and switch.description["forward"]:
+                switch.flag_port(port.index, port.mac, PortFlag.HELD, share > 0)  # A redirect would skip tc.
+
+
+def _route_changes(plan: Plan, link: Link, before: set[Link], after: set[Link]) -> list[tuple[str, list[bytes]]]:
+    """Each node's requests, nearest to the link first."""
+    old, new = plan_routes(plan, before), plan_routes(plan, after)
+    paths = ShortestPaths(plan.topology)
+    changes = []
+    for node in sorted(new, key=lambda node: min(paths.distance(node, end) for end in link)):
+        # The kernel drops the routes through a port that goes down, so its two ends are written in full.
+        stale = [prefix for prefix in new[node] if node in link or old[node].get(prefix) != new[node][prefix]]
+        stale.sort(key=lambda prefix: -prefix.prefixlen)
+        requests = [messages.set_route(plan, node, prefix, new[node][prefix]) for prefix in stale]
+        requests += (messages.delete_route(prefix) for prefix in old[node].keys() - new[node].keys())
+        if requests:
+            changes.append((node, requests))
+    return changes
+
+
+def fail_link(plan: Plan, link: Link, down: set[Link]) -> None:
+    """The link swallows packets until routing has converged, from far to near so that no loop forms."""
+    changes = _route_changes(plan, link, down, down | {link})
+    set_loss(plan, link, 1.0)
+    for node, requests in reversed(changes):
+        messages.apply(plan, node, requests)
+    for node, other in (link, link[::-1]):
+        messages.apply(plan, node, [messages.set_link(plan.port(node, other).index, False)])
+
+
+def restore_link(plan: Plan, link: Link, down: set[Link], loss: float) -> None:
+    changes = _route_changes(plan, link, down, down - {link})
+    for node, other in (link, link[::-1]):
+        messages.apply(plan, node, messages.bring_up(plan, node, other))
+    set_loss(plan, link, loss)
+    for node, requests in changes:
+        messages.apply(plan, node, requests)

@@ -1,0 +1,81 @@
+"""What a testbed keeps on disk. It lists its namespaces before making any, so `down` works after a crash."""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from recipe_codes.errors import RecipeError
+from recipe_codes.files import write_atomically
+
+ROOT = Path("/run/recipe-testbed")
+DEFAULT_NAME = "recipe"
+VERSION = 1
+CODE, TOPOLOGY, TRACES, _STATE = "code", "topology.yaml", "traces.json", "state.json"
+
+
+@dataclass
+class State:
+    name: str
+    source: str
+    token: str
+    namespaces: list[str]
+    mode: dict[str, object]
+    ready: bool = False
+    down: list[list[str]] = field(default_factory=list)
+    loss: list[tuple[str, str, float]] = field(default_factory=list)
+    version: int = VERSION
+
+    @property
+    def folder(self) -> Path:
+        return ROOT / self.name
+
+    def save(self) -> None:
+        write_atomically(self.folder / _STATE, json.dumps(asdict(self)).encode())
+
+
+def names() -> list[str]:
+    return sorted(folder.name for folder in ROOT.glob("*"))
+
+
+def read_state(name: str) -> State | None:
+    try:
+        return State(**json.loads((ROOT / name / _STATE).read_text()))
+    except FileNotFoundError:
+        return None
+    except (ValueError, TypeError):
+        raise RecipeError(
+            f"{ROOT / name / _STATE} is damaged; delete the namespaces named {name}.* and then that folder"
+        ) from None
+
+
+def ready_state(name: str) -> State:
+    state = read_state(name)
+    if state is None:
+        others = f", or give --name {' or '.join(names())}" if set(names()) - {name} else ""
+        raise RecipeError(f"no testbed named {name} is up; run `recipe-testbed up`{others}")
+    if not state.ready:
+        raise RecipeError(
+            f"testbed {name} is only half made; wait for `up`, or run `recipe-testbed down --name {name}`"
+        )
+    return state
+
+
+@contextmanager
+def locked(name: str) -> Iterator[None]:
+    """One command at a time may change a testbed."""
+    try:
+        handle = os.open(ROOT / name, os.O_RDONLY)
+    except FileNotFoundError:
+        raise RecipeError(f"no testbed named {name} is up; run `recipe-testbed up`") from None
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RecipeError(f"another command is changing testbed {name}; wait for it to end") from None
+        yield
+    finally:
+        os.close(handle)

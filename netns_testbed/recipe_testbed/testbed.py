@@ -1,0 +1,199 @@
+"""A running testbed."""
+
+import json
+import os
+import random
+import subprocess
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from recipe_codes.errors import RecipeError, UsageError
+from recipe_codes.files import FilePath, write_atomically
+from recipe_codes.topology.loading import load_topology
+from recipe_codes.topology.model import HOST, Link, Topology
+from recipe_ebpf.netns import entered
+from recipe_ebpf.settings import Mode
+from recipe_ebpf.syscall import require_root
+from recipe_testbed import lifecycle, state
+from recipe_testbed.namespaces import MARK
+from recipe_testbed.plan import Plan, check_name
+
+if TYPE_CHECKING:
+    from recipe_codes.code import Code
+    from recipe_testbed.tracing import Trace
+
+
+class Testbed:
+    """A testbed that is up, by its name. As a context manager it takes itself down."""
+
+    __test__ = False  # Despite its name, pytest should not collect it.
+
+    def __init__(self, name: str = state.DEFAULT_NAME) -> None:
+        check_name(name)
+        self.name = name
+        self._state = state.ready_state(name)
+
+    @classmethod
+    def up(
+        cls,
+        topology: FilePath | Topology,
+        code: "Code",
+        mode: Mode | None = None,
+        *,
+        name: str = state.DEFAULT_NAME,
+        routers: Collection[str] = (),
+        seed: int | None = None,
+    ) -> Self:
+        """`routers` are switches to leave as ordinary routers. `seed` fixes the IDs and the ECMP hashes."""
+        rng = random.Random(seed)
+        lifecycle.bring_up(lifecycle.propose(topology, name, code, mode or Mode(), routers, rng), code, rng)
+        return cls(name)
+
+    def down(self) -> None:
+        lifecycle.take_down(self.name)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.down()
+
+    @property
+    def code_path(self) -> Path:
+        return self._state.folder / state.CODE
+
+    @property
+    def topology_path(self) -> Path:
+        """The topology with its IDs and prefixes, for a decoder's --topology."""
+        return self._state.folder / state.TOPOLOGY
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return Plan(self.name, replace(load_topology(self.topology_path), name=f"testbed {self.name}"))
+
+    def namespace(self, node: str) -> str:
+        return self._plan.namespace(self._plan.topology.node(node).name)
+
+    def address(self, node: str, family: int = 4) -> str:
+        return str(self._plan.address(self._plan.topology.node(node).name, family))
+
+    def device(self, node: str, towards: str) -> str:
+        """The interface by which `node` reaches its neighbour."""
+        self._plan.link(node, towards)
+        return self._plan.port(node, towards).name
+
+    def environment(self) -> dict[str, str]:
+        """Ours, with the mark by which `down` knows a process as the testbed's own."""
+        return os.environ | {MARK: self._state.token}
+
+    def popen(self, node: str, command: Sequence[str], **options: Any) -> "subprocess.Popen[Any]":
+        """Start a command on a node. `down` ends it if it still runs."""
+        require_root()
+        with entered(self.namespace(node)):
+            return subprocess.Popen(command, env=self.environment(), **options)
+
+    def _down_links(self) -> set[Link]:
+        return {(one, other) for one, other in self._state.down}
+
+    def _ends(self, src: str | None, dst: str | None) -> tuple[str, str]:
+        """A switch stands for its first host."""
+        from recipe_codes.topology.routes import ShortestPaths
+
+        if src is None and dst is None:
+            return ShortestPaths(self._plan.topology, self._down_links()).farthest()[:2]
+        if src is None or dst is None:
+            raise UsageError("give both ends of the flow, or neither")
+        ends = []
+        for name in (src, dst):
+            hosts = [name] if self._plan.topology.node(name).role == HOST else self._plan.hosts_behind(name)
+            if not hosts:
+                raise UsageError(f"{name!r} has no host; `recipe-testbed status` lists the hosts")
+            ends.append(hosts[0])
+        if ends[0] == ends[1]:
+            raise UsageError("a flow from a host to itself crosses no switch; choose two hosts")
+        return ends[0], ends[1]
+
+    def trace(
+        self,
+        src: str | None = None,
+        dst: str | None = None,
+        *,
+        flows: int = 1,
+        packets: int | None = None,
+        proto: str = "tcp",
+        family: int = 4,
+        with_topology: bool = False,
+    ) -> "list[Trace]":
+        """Trace real flows; by default one, between the two hosts farthest apart, until it is confirmed."""
+        from recipe_testbed.tracing import trace_flows
+
+        require_root()
+        if proto not in ("tcp", "udp") or family not in (4, 6):
+            raise UsageError("the protocol is tcp or udp, and the family 4 or 6")
+        if family == 6 and self._state.mode["carrier"] == "ipid":
+            raise RecipeError("IPv6 has no IP ID; bring the testbed up with --carrier option")
+        self._state = state.ready_state(self.name)
+        # Known paths stay off, or only the first flows would show what the code needs.
+        arguments = [str(self.code_path), "--dev", "eth0", "--no-known-paths"]
+        arguments += ["--topology", str(self.topology_path)] * with_topology
+        ends = self._ends(src, dst)
+        traces = trace_flows(self._plan, ends, family, proto, flows, packets, arguments, self.environment())
+        write_atomically(self._state.folder / state.TRACES, json.dumps(list(map(asdict, traces))).encode())
+        return traces
+
+    def set_link(self, one: str, other: str, *, up: bool) -> None:
+        """Fail or restore a link, and reroute."""
+        from recipe_testbed.faults import fail_link, restore_link
+
+        require_root()
+        link = self._plan.link(one, other)
+        with state.locked(self.name):
+            self._state = state.ready_state(self.name)
+            down = self._down_links()
+            if up:
+                loss = next((share for *ends, share in self._state.loss if tuple(ends) == link), 0.0)
+                restore_link(self._plan, link, down, loss)
+            else:
+                fail_link(self._plan, link, down)
+            self._state.down = sorted(map(list, down - {link} if up else down | {link}))
+            self._state.save()
+
+    def set_loss(self, one: str, other: str, share: float) -> None:
+        """Lose this share of a link's packets, in each direction."""
+        from recipe_testbed.faults import set_loss
+
+        if not 0 <= share <= 1:
+            raise UsageError(f"a loss of {share:.0%} is out of range; choose from 0% to 100%")
+        require_root()
+        link = self._plan.link(one, other)
+        with state.locked(self.name):
+            self._state = state.ready_state(self.name)
+            set_loss(self._plan, link, share)
+            others = [entry for entry in self._state.loss if tuple(entry[:2]) != link]
+            self._state.loss = others + [(*link, share)] * (share > 0)
+            self._state.save()
+
+    def describe(self) -> dict[str, Any]:
+        """What `status --json` prints."""
+        self._state = now = state.ready_state(self.name)
+        nodes = [
+            {"node": node.name, "role": node.role, "id": node.id, "namespace": self.namespace(node.name)}
+            | {f"ipv{family}": self.address(node.name, family) for family in (4, 6)}
+            for node in self._plan.topology.nodes
+        ]
+        files = {"source": now.source, "code": str(self.code_path), "topology": str(self.topology_path)}
+        faults = {"down": now.down, "loss": now.loss}
+        return {"name": self.name, **self._plan.counts(), **now.mode, **files, **faults, "nodes": nodes}
+
+    def graph(self, kind: str = "svg") -> str:
+        """The network with the paths of the last trace, as "svg" or "dot"."""
+        from recipe_testbed.picture import compose, to_dot, to_svg
+
+        self._state = state.ready_state(self.name)
+        saved = self._state.folder / state.TRACES
+        traces = json.loads(saved.read_text()) if saved.exists() else []
+        scene = compose(self._plan.topology, traces, sorted(self._down_links()))
+        return to_dot(scene) if kind == "dot" else to_svg(scene)

@@ -1,0 +1,63 @@
+"""The path that a flow really takes, by asking each kernel on the way. No codeword and no route plan is read."""
+
+from typing import NamedTuple
+
+from pyroute2.netlink.rtnl import RTM_GETROUTE
+from pyroute2.netlink.rtnl.rtmsg import rtmsg
+
+from recipe_codes.errors import RecipeError
+from recipe_ebpf import netlink
+from recipe_ebpf.netns import entered
+from recipe_ebpf.wire import PROTOCOL_NUMBERS
+from recipe_testbed.messages import FAMILIES
+from recipe_testbed.plan import Plan
+
+_FIRST_FLOW_ATTRIBUTE = 27
+
+
+class Flow(NamedTuple):
+    src: str  # Host names.
+    dst: str
+    family: int
+    proto: str
+    sport: int
+    dport: int
+
+
+class _FlowQuery(rtmsg):  # type: ignore[misc]
+    """pyroute2 lacks the attributes that name a flow."""
+
+    nla_map = (
+        *((number, *entry) for number, entry in enumerate(rtmsg.nla_map[:_FIRST_FLOW_ATTRIBUTE])),
+        (_FIRST_FLOW_ATTRIBUTE, "RTA_IP_PROTO", "uint8"),
+        (_FIRST_FLOW_ATTRIBUTE + 1, "RTA_SPORT", "be16"),
+        (_FIRST_FLOW_ATTRIBUTE + 2, "RTA_DPORT", "be16"),
+    )
+
+
+def true_nodes(plan: Plan, flow: Flow) -> list[str]:
+    """Every switch and router between the two hosts."""
+    src, dst = (plan.address(host, flow.family) for host in (flow.src, flow.dst))
+    attrs = [
+        ("RTA_SRC", str(src)),
+        ("RTA_DST", str(dst)),
+        ("RTA_IP_PROTO", PROTOCOL_NUMBERS[flow.proto][0]),
+        ("RTA_SPORT", flow.sport),
+        ("RTA_DPORT", flow.dport),
+    ]
+    fields = {"family": FAMILIES[flow.family], "src_len": src.max_prefixlen, "dst_len": dst.max_prefixlen}
+    nodes = [flow.src]
+    while nodes[-1] != flow.dst:
+        arrival = [("RTA_IIF", plan.port(nodes[-1], nodes[-2]).index)] if len(nodes) > 1 else []
+        with entered(plan.namespace(nodes[-1])):
+            try:
+                (route,) = netlink.ask(netlink.encode(_FlowQuery, RTM_GETROUTE, 0, attrs + arrival, **fields), rtmsg)
+                following = plan.across(nodes[-1], route.get("RTA_OIF"))
+            except (OSError, IndexError):
+                raise RecipeError(
+                    f"{nodes[-1]!r} has no route to {flow.dst!r}; choose connected hosts, or bring links up"
+                ) from None
+        if following in nodes:
+            raise RecipeError(f"the routes to {flow.dst!r} loop at {following!r}; undo any changes made by hand")
+        nodes.append(following)
+    return nodes[1:-1]
