@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -45,6 +46,17 @@ def sink_options(command: Command) -> Command:
     return command
 
 
+@contextmanager
+def _patience() -> Iterator[None]:
+    """Explain a long wait."""
+    timer = threading.Timer(3, note, ["compiling the decoder; this happens once, and takes about half a minute"])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
 def _tracker(
     path: str, topology: str | None, known_paths: bool, max_flows: int, max_memory: int, idle: float
 ) -> "Tracker":
@@ -55,7 +67,8 @@ def _tracker(
     network = load_topology(topology) if topology else None
     from recipe_decoder.tracker import Tracker
 
-    return Tracker(code, network, limits, known_paths)
+    with _patience():
+        return Tracker(code, network, limits, known_paths)
 
 
 @contextmanager
@@ -180,3 +193,15 @@ def top(code: str | None, **options: Any) -> None:
             if time.monotonic() >= next_draw:
                 draw(daemon.snapshot())
                 next_draw = time.monotonic() + _REFRESH_SECONDS
+
+
+@main.command()
+def prepare() -> None:
+    """Compile the decoder now, as its first start otherwise would. Run it once after installing."""
+    from recipe_codes.code import Code
+    from recipe_decoder.capture.reader import compile_readers
+    from recipe_decoder.tracker import Tracker
+
+    with _patience():
+        Tracker(Code("rs", 1), None, Limits(), known_paths=True)
+        compile_readers()

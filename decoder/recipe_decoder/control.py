@@ -33,7 +33,9 @@ class ControlSocket:
             self._listener.bind(_address(name))
         except OSError:
             self._listener.close()
-            raise RecipeError(f"a decoder already runs on {device}; stop it, or watch it with `recipe-decoder top`") from None
+            raise RecipeError(
+                f"a decoder already runs on {device}; stop it, or watch it with `recipe-decoder top`"
+            ) from None
         self._listener.listen()
 
     def __enter__(self) -> Self:

@@ -16,7 +16,6 @@ CARRIERS = ("ipid", "option", "option")  # By kind.
 PROTOCOL_NAMES = {number: name for name, numbers in wire.PROTOCOL_NUMBERS.items() for number in numbers}
 
 
-
 @dataclass(frozen=True, slots=True)
 class Observation:
     """`codeword` is without its pad. For ICMP, `sport` is the echo identifier and `dport` is 0."""
@@ -59,7 +58,9 @@ def _record(seen: Observation) -> tuple[object, ...]:
     kinds = {("ipid", "t"): wire.KIND_IPID, ("option", "t"): wire.KIND_OPTION_T, ("option", "d"): wire.KIND_OPTION_D}
     src, dst = (ip_address(text).packed for text in (seen.src, seen.dst))
     proto = wire.PROTOCOL_NUMBERS[seen.proto][-1 if len(src) == 16 else 0]
-    flow = np.array([((wire.IPV4_MAPPED + src)[-16:], (wire.IPV4_MAPPED + dst)[-16:], seen.sport, seen.dport, proto)], wire.FLOW)
+    flow = np.array(
+        [((wire.IPV4_MAPPED + src)[-16:], (wire.IPV4_MAPPED + dst)[-16:], seen.sport, seen.dport, proto)], wire.FLOW
+    )
     if seen.hops < 1 or seen.time_ns < 0:
         raise ValueError("hops start at 1, and time at 0")
     kind = kinds[seen.carrier, seen.protocol]

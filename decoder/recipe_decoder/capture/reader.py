@@ -89,3 +89,13 @@ def _explain(path: FilePath, link_types: set[int], counts: list[int], warn: Warn
         problems.append("no packet carries a codeword; capture after the last switch, and check the code's scope")
     for problem in problems:
         warn(f"{path}: {problem}")
+
+
+def compile_readers() -> None:
+    """Run each compiled function once, on nothing."""
+    nothing, found = np.frombuffer(b"", np.uint8), np.zeros(0, frames.FRAME)
+    pcap = Pcap()
+    pcap.scan(np.frombuffer(bytes.fromhex("d4c3b2a1").ljust(24, b"\0"), np.uint8), found)
+    for container in (pcap, Pcapng()):
+        container.scan(nothing, found)
+    frames.observe_frames(nothing, found, np.uint64(0), 0, np.zeros(0, wire.OBSERVATION), np.zeros(3, np.int64))

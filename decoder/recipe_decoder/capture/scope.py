@@ -8,8 +8,6 @@ from recipe_codes.scope import Prefix, Scope
 from recipe_ebpf import wire
 
 
-
-
 def _within(addresses: Words, prefix: Prefix) -> NDArray[np.bool_]:
     value = np.frombuffer((wire.IPV4_MAPPED + prefix.network_address.packed)[-16:], "<u8")
     mask = np.frombuffer((b"\xff" * 12 + prefix.netmask.packed)[-16:], "<u8")

@@ -46,10 +46,9 @@ def new_outbox() -> Outbox:
 
 @compiled
 def is_full(outbox: Outbox) -> bool:
-    return (
-        outbox.counts[NOTICES] + _MOST_PER_PACKET > len(outbox.notices)
-        or outbox.counts[BLOCKS] + _MOST_BLOCKS_PER_PACKET > len(outbox.blocks)
-    )
+    return outbox.counts[NOTICES] + _MOST_PER_PACKET > len(outbox.notices) or outbox.counts[
+        BLOCKS
+    ] + _MOST_BLOCKS_PER_PACKET > len(outbox.blocks)
 
 
 @compiled

@@ -1,0 +1,89 @@
+HOPS ?= 5
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+RUN_PACKAGES := python3-venv python3-bpfcc linux-libc-dev iproute2 iputils-ping iperf3
+TEST_PACKAGES := ethtool git graphviz nftables tcpdump traceroute tshark
+COMPILED_SOURCES := $(shell find codes decoder ebpf -name '*.py')
+
+export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
+.PHONY: help setup dev-setup packages root testbed testbed-down test test-full lint bench reproduce clean
+.NOTPARALLEL:
+
+help:
+	@echo "sudo make testbed [HOPS=5]  trace a real flow through a chain of XDP switches"
+	@echo "sudo make testbed-down      remove that chain"
+	@echo "sudo make test              the tests, in under 5 minutes"
+	@echo "sudo make test-full         the same at full size; ZOO=folder adds Kdl and UsCarrier"
+	@echo "sudo make bench             speed and memory beside their baselines; takes ZOO too"
+	@echo "make setup                  put the four commands in $(BIN)"
+	@echo "make reproduce              the paper's figures, into build/reproduce"
+	@echo "make lint, make clean"
+
+root:
+	@[ "$$(id -u)" = 0 ] || { echo "error: this needs root; run: sudo make $(MAKECMDGOALS)" >&2; exit 1; }
+
+packages:
+	@scripts/system-packages $(RUN_PACKAGES)
+
+.venv/installed: pyproject.toml constraints.txt | packages
+	@echo "installing recipe-xdp into .venv" >&2
+	@[ -x $(BIN)/pip ] || $(PYTHON) -m venv .venv
+	@$(PIP) --editable .
+	@touch $@
+
+# numba's cache does not notice a change in a function that another file calls.
+.venv/compiled: .venv/installed $(COMPILED_SOURCES)
+	@find codes decoder -name '*.nb[ic]' -delete
+	@$(BIN)/recipe-decoder prepare
+	@touch $@
+
+.venv/dev-installed: .venv/installed
+	@$(PIP) --editable '.[dev]'
+	@touch $@
+
+$(BIN)/prometheus: | .venv/installed
+	@scripts/unpack-prometheus $(BIN)
+
+setup: packages .venv/compiled
+
+dev-setup: setup .venv/dev-installed
+	@scripts/system-packages $(TEST_PACKAGES)
+
+testbed: root setup
+	@$(BIN)/recipe-testbed up --dry-run 'chain:$(HOPS)' >/dev/null
+	@[ ! -e /run/recipe-testbed/recipe ] || $(BIN)/recipe-testbed down
+	@$(BIN)/recipe-testbed up 'chain:$(HOPS)'
+	@$(BIN)/recipe-testbed trace
+	@echo
+	@echo "The chain stays up. Try next:"
+	@echo "  sudo $(BIN)/recipe-testbed trace --flows 100"
+	@echo "  sudo $(BIN)/recipe-testbed status"
+	@echo "  sudo $(BIN)/recipe-agent status --netns recipe.s1"
+	@echo "  sudo make testbed-down"
+
+testbed-down: root .venv/installed
+	@$(BIN)/recipe-testbed down
+
+test: root dev-setup $(BIN)/prometheus
+	$(BIN)/pytest -q
+
+test-full: root dev-setup $(BIN)/prometheus
+	$(BIN)/pytest -q -rP --full $(if $(ZOO),--zoo '$(ZOO)')
+
+lint: .venv/dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: root dev-setup
+	$(BIN)/python -m benchmarks.speed $(if $(ZOO),--zoo '$(ZOO)')
+
+reproduce: setup
+	$(BIN)/python -m benchmarks.reproduce $(if $(ZOO),--zoo '$(ZOO)')
+
+clean:
+	rm -rf .venv build dist .hypothesis .*_cache
+	find . -name __pycache__ -prune -exec rm -rf {} +
