@@ -7,6 +7,7 @@ from recipe_codes.xdd import DRAW_BITS, Apa
 
 SKIP, ADD, REPLACE = 0, 1, 2
 ACTIONS_PER_BYTE = 4
+_SHIFTS: Bytes = np.array([0, 2, 4, 6], np.uint8)
 
 
 def sample_avst(apa: Apa, rows: int, seed: int) -> Bytes:
@@ -29,9 +30,9 @@ def packed_width(rows: int) -> int:
 def pack_avst(table: Bytes) -> Bytes:
     """Two bits an action, the lowest row in the lowest bits, each block starting on a byte."""
     padded = np.pad(table, ((0, 0), (0, -table.shape[1] % ACTIONS_PER_BYTE)))
-    return padded[:, 0::4] | padded[:, 1::4] << 2 | padded[:, 2::4] << 4 | padded[:, 3::4] << 6
+    return np.bitwise_or.reduce(padded.reshape(len(table), -1, ACTIONS_PER_BYTE) << _SHIFTS, axis=2)
 
 
 def unpack_avst(packed: Bytes, rows: int) -> Bytes:
-    actions = packed[:, :, None] >> np.array([0, 2, 4, 6], np.uint8) & 3
+    actions = packed[:, :, None] >> _SHIFTS & np.uint8(3)
     return actions.reshape(len(packed), -1)[:, :rows]

@@ -40,7 +40,7 @@ def _parse_hops(text: str) -> list[int]:
 
 
 def _parse_weights(text: str) -> dict[int, float]:
-    weights = {}
+    weights: dict[int, float] = {}
     for part in text.split(","):
         lengths, _, weight = part.partition(":")
         try:

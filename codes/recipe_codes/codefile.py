@@ -63,7 +63,7 @@ def load_code(path: FilePath) -> Code:
 def _build(document: dict[str, Any]) -> Code:
     if document.pop("checksum") != _checksum(document):
         raise ValueError
-    shape = {name: _integer(document, name) for name in ("max_hops", "fragments", "rows", "seed")}
+    shape: dict[str, Any] = {name: _integer(document, name) for name in ("max_hops", "fragments", "rows", "seed")}
     has_tables = document["scheme"] != "rs"
     check_shape(shape["max_hops"], shape["fragments"], shape["rows"] if has_tables else None)
     code = Code(

@@ -32,7 +32,8 @@ def export_table(code: Code, table: str, as_json: bool) -> Iterator[str]:
         raise RecipeError(f"an rs code has no {table.upper()}; `recipe-code show` gives all that defines it")
     header, rows = _table(code, table)
     if not as_json:
-        yield from (",".join(map(str, row)) for row in (header, *rows))
+        yield ",".join(header)
+        yield from (",".join(map(str, row)) for row in rows)
         return
     if table == "xdd" and code.xdd[1:, 0].any():
         raise RecipeError("this code has empty XOR sets, which a JSON XDD cannot hold; export CSV or the APA")

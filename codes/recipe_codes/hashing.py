@@ -3,7 +3,7 @@
 import numpy as np
 
 from recipe_codes.arrays import Word
-from recipe_codes.jit import compiled
+from recipe_codes.jit import compiled, signed
 
 MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -15,12 +15,12 @@ def absorb(state: Word, word: Word) -> Word:
 
 
 @compiled
-def pick(packet_hash: Word, count: int) -> Word:
+def pick(packet_hash: Word, count: int) -> int:
     """A number below `count`, from the upper half of the hash."""
-    return np.int64((packet_hash >> np.uint64(32)) * np.uint64(count) >> np.uint64(32))
+    return signed((packet_hash >> np.uint64(32)) * np.uint64(count) >> np.uint64(32))
 
 
 @compiled
-def draw(packet_hash: Word, block: int) -> Word:
+def draw(packet_hash: Word, block: int) -> int:
     """The paper's h(i, pkt), as 31 bits."""
-    return np.int64(absorb(absorb(packet_hash, block), 0) >> np.uint64(33))
+    return signed(absorb(absorb(packet_hash, block), 0) >> np.uint64(33))

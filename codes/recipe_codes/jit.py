@@ -5,14 +5,18 @@ counting, which would cost more than the work.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
+
+# Compiled code turns a mix of signed and unsigned integers into a float, unless one is cast.
+signed = cast(Callable[[Any], int], np.int64)
 
 
 def entry_point(function: Function) -> Function:

@@ -48,8 +48,8 @@ def flows_of(keys: Records) -> list[tuple[str, str, str, int, int]]:
 
 
 def from_records(records: Records) -> Iterator[Observation]:
-    columns = (records[name].tolist() for name in ("time", "hops", "hash", "codeword", "kind"))
-    for flow, time, hops, packet_hash, codeword, kind in zip(flows_of(records["flow"]), *columns, strict=True):
+    rows = records[["time", "hops", "hash", "codeword", "kind"]].tolist()
+    for flow, (time, hops, packet_hash, codeword, kind) in zip(flows_of(records["flow"]), rows, strict=True):
         protocol = "d" if kind == wire.KIND_OPTION_D else "t"
         yield Observation(time, *flow, hops, packet_hash, codeword, CARRIERS[kind], protocol)
 

@@ -99,7 +99,8 @@ class Tracker:
         for ends, state, start in zip(flows_of(flows["key"][latest]), flows[latest], starts[latest], strict=True):
             blocks = int(state["path_hops"]) * self.code.fragments
             path = self._path(memory.quarters[4 * start : 4 * start + blocks].tolist())
-            found.append(ConfirmedFlow(ends, path, self._namer and self._namer.names(path), int(state["packets"])))
+            names = self._namer.names(path) if self._namer else None
+            found.append(ConfirmedFlow(ends, path, names, int(state["packets"])))
         return len(slots), found
 
     def _path(self, blocks: list[int]) -> Path:

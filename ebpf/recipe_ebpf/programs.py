@@ -29,7 +29,7 @@ def _prefix_test(prefix: Prefix) -> str:
     return f"PREFIX{prefix.version}({','.join(pairs)})"
 
 
-def _code_defines(code: Code) -> dict[str, object]:
+def _code_defines(code: Code) -> dict[str, str]:
     scope = code.scope
     protocols = (number for name in scope.protocols for number in wire.PROTOCOL_NUMBERS[name])
     lists: dict[str, Iterable[str]] = {

@@ -106,13 +106,14 @@ def to_svg(scene: Scene) -> str:
         element.text = printable(text)
         return element
 
-    def line(start: Point, end: Point, colour: str, width: float, **style: object) -> None:
-        add("line", x1=start[0], y1=start[1], x2=end[0], y2=end[1], stroke=colour, stroke_width=width, **style)
+    def line(start: Point, end: Point, colour: str, width: float, dashes: str = "none") -> None:
+        (x1, y1), (x2, y2) = start, end
+        add("line", x1=x1, y1=y1, x2=x2, y2=y2, stroke=colour, stroke_width=width, stroke_dasharray=dashes)
 
     add("rect", width="100%", height="100%", fill="white")
     for one, other in scene.graph.edges:
         colour, dashes = ("#cc0000", "4 4") if _is_down(scene, (one, other)) else ("#c4c4c4", "none")
-        line(scene.places[one], scene.places[other], colour, 1, stroke_dasharray=dashes)
+        line(scene.places[one], scene.places[other], colour, 1, dashes)
     for strand in _strands(scene):
         line(*strand, 2.6)
     small = len(scene.graph) <= _LABELLED_NODES

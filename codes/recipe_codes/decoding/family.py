@@ -6,17 +6,17 @@ from recipe_codes.arrays import Blocks, Word
 from recipe_codes.decoding import polynomial, xor
 from recipe_codes.decoding.rules import Rules, Workspace
 from recipe_codes.hashing import pick
-from recipe_codes.jit import compiled
+from recipe_codes.jit import compiled, signed
 from recipe_codes.limits import PRIME
 
 
 @compiled
-def read_packet(rules: Rules, packet_hash: Word, by_degree: int, blocks: int) -> Word:
+def read_packet(rules: Rules, packet_hash: Word, by_degree: int, blocks: int) -> int:
     """Make this the packet at hand, and return its tag: packets with different tags are independent."""
     if rules.is_rs:
         return pick(packet_hash, PRIME)
     xor.find_xor_set(rules, packet_hash, by_degree, blocks)
-    return np.int64(packet_hash & np.uint64(0xFFFF))
+    return signed(packet_hash & np.uint64(0xFFFF))
 
 
 @compiled

@@ -8,7 +8,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from recipe_codes.arrays import Blocks, Ints, Words
 from recipe_codes.decoding.rules import mask_words
 from recipe_codes.decoding.xor import ONE, bit, xor_sum
-from recipe_codes.jit import compiled
+from recipe_codes.jit import compiled, signed
 
 PENDING, SOLVED = 0, 1
 
@@ -50,7 +50,7 @@ def _release(peeler: Peeler, equation: int) -> bool:
         if mask:
             if block >= 0 or mask & (mask - ONE):
                 return False
-            block = 64 * word + np.int64(trailing_zeros(mask))
+            block = 64 * word + signed(trailing_zeros(mask))
     if block >= 0 and not peeler.known[block >> 6] & bit(block):
         peeler.known[block >> 6] |= bit(block)
         peeler.path[block] = peeler.values[equation]

@@ -6,7 +6,7 @@ from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 from recipe_codes.arrays import Blocks, Word, Words
 from recipe_codes.decoding.rules import CONFLICT, NEW, REDUNDANT, Rules, Workspace, mask_words
 from recipe_codes.hashing import draw, pick
-from recipe_codes.jit import compiled
+from recipe_codes.jit import compiled, signed
 
 ONE = np.uint64(1)
 
@@ -40,7 +40,7 @@ def find_xor_set(rules: Rules, packet_hash: Word, by_degree: int, blocks: int) -
         out[word] = rules.avst[row, 0, word] & reached
         replaces = rules.avst[row, 1, word] & reached
         if replaces:
-            out[word] &= ~(bit(63 - np.int64(leading_zeros(replaces))) - ONE)
+            out[word] &= ~(bit(63 - signed(leading_zeros(replaces))) - ONE)
             return
         reached = ~np.uint64(0)
 
@@ -52,7 +52,7 @@ def xor_sum(masks: Words, start: int, path: Blocks) -> int:
     for word in range(mask_words(len(path))):
         rest = masks[start + word]
         while rest:
-            total ^= path[64 * word + np.int64(trailing_zeros(rest))]
+            total ^= path[64 * word + signed(trailing_zeros(rest))]
             rest &= rest - ONE
     return total
 
@@ -68,7 +68,7 @@ def eliminate(work: Workspace, equation: Words, value: int) -> int:
     width = mask_words(len(work.values))
     for word in range(width - 1, -1, -1):
         while equation[word]:
-            block = 64 * word + 63 - np.int64(leading_zeros(equation[word]))
+            block = 64 * word + 63 - signed(leading_zeros(equation[word]))
             if not has_pivot(work, block):
                 for lower in range(word + 1):
                     work.masks[block * width + lower] = equation[lower]

@@ -1,6 +1,7 @@
 """The topologies that have a name: chain:N, fat-tree:K and leaf-spine:LxS."""
 
 import re
+from itertools import pairwise
 
 from recipe_codes.errors import UsageError
 from recipe_codes.topology.model import Link, Node, Topology, check_size, make_topology
@@ -18,7 +19,7 @@ def _chain(length: int) -> Layout:
     rows = [divmod(i, 10) for i in range(length)]
     places = [(float(9 - column if row % 2 else column), -float(row)) for row, column in rows]
     nodes = [Node(name, position=place) for name, place in zip(names, places, strict=True)]
-    return nodes, list(zip(names, names[1:], strict=False)), [names[0], names[-1]]
+    return nodes, list(pairwise(names)), [names[0], names[-1]]
 
 
 def _fat_tree(ports: int) -> Layout:

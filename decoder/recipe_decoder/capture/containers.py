@@ -6,7 +6,7 @@ import numpy as np
 
 from recipe_codes.arrays import Bytes, Records
 from recipe_codes.errors import RecipeError
-from recipe_codes.jit import compiled, entry_point
+from recipe_codes.jit import compiled, entry_point, signed
 from recipe_decoder.capture.frames import big, little
 
 MAX_RECORD = 16 << 20
@@ -24,7 +24,7 @@ class DamageError(RecipeError):
 
 @compiled
 def _number(data: Bytes, start: int, size: int, big_endian: bool) -> int:
-    return big(data, start, size) if big_endian else np.int64(little(data, start, size))
+    return big(data, start, size) if big_endian else signed(little(data, start, size))
 
 
 @entry_point
@@ -80,10 +80,10 @@ class Pcap:
             if len(data) < 24:
                 return 0, 0
             self._order = ">" if data[0] == 0xA1 else "<"
-            magic, link = struct.unpack_from(f"{self._order}I16xI", data)
+            magic, link = struct.unpack_from(f"{self._order}I16xI", data.data)
             self._tick_ns, self.link_types = _PCAP_MAGIC[magic], {link & 0xFFFF}
             return 24, 0
-        if len(data) >= 16 and struct.unpack_from(f"{self._order}8xI", data)[0] > MAX_RECORD:
+        if len(data) >= 16 and struct.unpack_from(f"{self._order}8xI", data.data)[0] > MAX_RECORD:
             raise DamageError("a packet has an impossible length")
         return _scan_pcap(data, self._order == ">", self._tick_ns, min(self.link_types), out)
 
@@ -98,9 +98,9 @@ class Pcapng:
         used, count = _scan_pcapng(data, self._order == ">", self._interfaces, out)
         if count or len(data) < 12:
             return used, count
-        if struct.unpack_from("I", data)[0] == _SECTION:
+        if struct.unpack_from("I", data.data)[0] == _SECTION:
             self._order, self._interfaces = ">" if data[8] == 0x1A else "<", self._interfaces[:0]
-        kind, size = struct.unpack_from(f"{self._order}II", data)
+        kind, size = struct.unpack_from(f"{self._order}II", data.data)
         if size < 12 or size % 4 or size > MAX_RECORD:
             raise DamageError("a block has an impossible length")
         if size > len(data):

@@ -4,7 +4,7 @@ import numpy as np
 
 from recipe_codes.arrays import Bytes, Ints, Record, Records, Word
 from recipe_codes.hashing import absorb
-from recipe_codes.jit import compiled, entry_point
+from recipe_codes.jit import compiled, entry_point, signed
 from recipe_ebpf import wire
 
 ETHERNET, COOKED, COOKED_V2 = 1, 113, 276
@@ -20,7 +20,7 @@ OBSERVED, UNTRACED, SNAPPED = range(3)
 def big(data: Bytes, start: int, size: int) -> int:
     value = 0
     for place in range(size):
-        value = value << 8 | np.int64(data[start + place])
+        value = value << 8 | signed(data[start + place])
     return value
 
 
@@ -65,7 +65,7 @@ def _read_ipv4(ip: Bytes, seen: Record) -> tuple[int, int, int, int]:
     seen.flow[1] = little(ip, 12, 4) << np.uint64(32) | np.uint64(0xFFFF0000)
     seen.flow[3] = little(ip, 16, 4) << np.uint64(32) | np.uint64(0xFFFF0000)
     known = ip[9] in (wire.TCP, wire.UDP, wire.ICMP)
-    return big(ip, 2, 2), size, np.int64(ip[9]) if traced and known else -1, 22 if has_mark else 0
+    return big(ip, 2, 2), size, signed(ip[9]) if traced and known else -1, 22 if has_mark else 0
 
 
 @compiled
@@ -79,12 +79,12 @@ def _read_ipv6(ip: Bytes, seen: Record) -> tuple[int, int, int, int]:
         return 0, 0, -1, 0
     for word in range(4):
         seen.flow[word] = little(ip, 8 + 8 * word, 8)
-    size, proto = 56, np.int64(ip[40])
+    size, proto = 56, signed(ip[40])
     for _ in range(3):
         if proto in (43, 60):
             if len(ip) < size + 2:
                 return 0, size + 2, 0, 0
-            size, proto = size + 8 * (ip[size + 1] + 1), np.int64(ip[size])
+            size, proto = size + 8 * (ip[size + 1] + 1), signed(ip[size])
     return 40 + big(ip, 4, 2), size, proto if proto in (wire.TCP, wire.UDP, wire.ICMP6) else -1, 44
 
 
@@ -114,7 +114,7 @@ def _observe(frame: Bytes, wire_length: int, link: int, salt: Word, sample_below
     if proto <= 0:
         return too_short if proto == 0 else UNTRACED
 
-    hops = np.int64(ip[mark + 4]) if mark else (-np.int64(ip[8]) & 63 if ip[8] <= 128 else 255 - ip[8])
+    hops = signed(ip[mark + 4]) if mark else (-signed(ip[8]) & 63 if ip[8] <= 128 else 255 - ip[8])
     length, header = total - size, ip[size:]
     if not hops or total > wire_length - start or length < (20 if proto == wire.TCP else 8):
         return UNTRACED
@@ -133,10 +133,10 @@ def _observe(frame: Bytes, wire_length: int, link: int, salt: Word, sample_below
         seen.hash = absorb(absorb(state, seen.kind << 16 | big(ip, mark + 2, 2)), 0)
     else:
         seen.kind, seen.hash = wire.KIND_IPID, absorb(state, 0)
-        if np.int64(absorb(seen.hash, 0) >> np.uint64(32)) >= sample_below:
+        if signed(absorb(seen.hash, 0) >> np.uint64(32)) >= sample_below:
             return UNTRACED
     seen.hops = hops
-    seen.codeword = big(ip, mark or 4, 2) - np.int64(seen.hash * np.uint64(hops) >> np.uint64(16))
+    seen.codeword = big(ip, mark or 4, 2) - signed(seen.hash * np.uint64(hops) >> np.uint64(16))
     return OBSERVED
 
 

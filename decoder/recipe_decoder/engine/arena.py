@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recipe_codes.arrays import Blocks, Ints, Words
-from recipe_codes.jit import compiled
+from recipe_codes.jit import compiled, signed
 
 TOP, LIVE = 0, 1
 _SLACK_WORDS = 1 << 17
@@ -34,7 +34,7 @@ def has_room(arena: Arena, size: int) -> bool:
 @compiled
 def release(arena: Arena, owner: int) -> None:
     if arena.starts[owner]:
-        arena.counts[LIVE] -= 1 + (np.int64(arena.words[arena.starts[owner] - 1]) & 0xFFFFFFFF)
+        arena.counts[LIVE] -= 1 + (signed(arena.words[arena.starts[owner] - 1]) & 0xFFFFFFFF)
         arena.starts[owner] = 0
 
 
@@ -42,7 +42,7 @@ def release(arena: Arena, owner: int) -> None:
 def _squeeze(arena: Arena) -> None:
     source = target = 0
     while source < arena.counts[TOP]:
-        header = np.int64(arena.words[source])
+        header = signed(arena.words[source])
         owner, size = header >> 32, 1 + (header & 0xFFFFFFFF)
         if arena.starts[owner] == source + 1:
             for word in range(size):

@@ -11,7 +11,7 @@ from recipe_codes.decoding.atlas import find_range
 from recipe_codes.decoding.attempt import Hints
 from recipe_codes.decoding.known import remember, same_path
 from recipe_codes.decoding.rules import Rules, Workspace, carve, workspace_words
-from recipe_codes.jit import compiled
+from recipe_codes.jit import compiled, signed
 from recipe_decoder.engine import outbox
 from recipe_decoder.engine.arena import Arena, allocate, release
 from recipe_decoder.engine.outbox import Outbox, append_block, append_path, post
@@ -175,21 +175,22 @@ def _conclude(engine: Engine, slot: int, standing: int) -> None:
         flow.conflicts = 0
     elif standing == attempt.PROVEN:
         # A sprayed flow has runs on one path by chance. Asking for ever longer runs keeps it from flapping.
-        if flow.distinct >= len(candidate) + 2 * (64 - leading_zeros(np.int64(flow.attempt))):
+        shortest_run = len(candidate) + 2 * (64 - leading_zeros(signed(flow.attempt)))
+        if flow.distinct >= shortest_run:
             _confirm(engine, slot)
 
 
 @compiled
 def _agrees(engine: Engine, slot: int, seen: Record) -> bool:
     path = engine.arena.quarters[_path_span(engine, slot)]
-    tag = family.read_packet(engine.rules, seen.hash, np.int64(seen.kind == KIND_OPTION_D), len(path))
+    tag = family.read_packet(engine.rules, seen.hash, signed(seen.kind == KIND_OPTION_D), len(path))
     return family.codeword(engine.rules, tag, path) == seen.codeword
 
 
 @compiled
 def take(engine: Engine, slot: int, seen: Record) -> None:
     """Give a flow its next packet."""
-    flow, hops = engine.table.flows[slot], np.int64(seen.hops)
+    flow, hops = engine.table.flows[slot], signed(seen.hops)
     flow.packets += 1
     if not flow.hops and flow.path_hops == hops and _agrees(engine, slot, seen):
         flow.streak = min(flow.streak + 1, SAMPLE_AFTER)
@@ -207,7 +208,7 @@ def take(engine: Engine, slot: int, seen: Record) -> None:
         return
 
     standing = attempt.CONTRADICTED if flow.hops else attempt.EXHAUSTED
-    by_degree = np.int64(seen.kind == KIND_OPTION_D)
+    by_degree = signed(seen.kind == KIND_OPTION_D)
     for is_retry in (False, True):
         if is_retry:  # The packet that ends one attempt opens the next.
             flow.conflicts = min(flow.conflicts + (standing == attempt.CONTRADICTED), COMPLAIN_AFTER)

@@ -46,9 +46,8 @@ def new_outbox() -> Outbox:
 
 @compiled
 def is_full(outbox: Outbox) -> bool:
-    return outbox.counts[NOTICES] + _MOST_PER_PACKET > len(outbox.notices) or outbox.counts[
-        BLOCKS
-    ] + _MOST_BLOCKS_PER_PACKET > len(outbox.blocks)
+    notices_left, blocks_left = len(outbox.notices) - outbox.counts[NOTICES], len(outbox.blocks) - outbox.counts[BLOCKS]
+    return notices_left < _MOST_PER_PACKET or blocks_left < _MOST_BLOCKS_PER_PACKET
 
 
 @compiled
