@@ -54,13 +54,13 @@ def _configure(plan: Plan, node: Node, routes: Routes) -> None:
     uplink = plan.port(node.name, neighbours[0]) if node.role == HOST else None
     requests = [messages.set_link(messages.LOOPBACK, True)]
     requests += (request for other in neighbours for request in messages.bring_up(plan, node.name, other))
-    requests += messages.addresses(plan, node.name, uplink.index if uplink else messages.LOOPBACK)
+    requests += messages.addresses(plan, node.name, uplink.ifindex if uplink else messages.LOOPBACK)
     requests += (messages.set_route(plan, node.name, prefix, via) for prefix, via in routes.items())
     messages.apply(plan, node.name, requests)
     if uplink:
         with entered(plan.namespace(node.name)):
             ethtool(uplink.name, ETHTOOL_SET_TX_CHECKSUM, 0)  # As on a wire, checksums are there when packets leave.
-            fit_cable(uplink.index)
+            fit_cable(uplink.ifindex)
 
 
 def _load(plan: Plan, code: Code, mode: Mode, switch: Node) -> None:

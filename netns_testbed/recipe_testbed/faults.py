@@ -45,7 +45,7 @@ def fail_link(plan: Plan, link: Link, down: set[Link]) -> None:
     for node, requests in reversed(changes):
         messages.apply(plan, node, requests)
     for node, other in (link, link[::-1]):
-        messages.apply(plan, node, [messages.set_link(plan.port(node, other).index, False)])
+        messages.apply(plan, node, [messages.set_link(plan.port(node, other).ifindex, False)])
 
 
 def restore_link(plan: Plan, link: Link, down: set[Link], loss: float) -> None:

@@ -38,10 +38,10 @@ def new_veth(here: Port, there: Port, namespace_fd: int, mtu: int) -> bytes:
     def attrs(port: Port) -> list[Any]:
         return [("IFLA_IFNAME", port.name), ("IFLA_ADDRESS", port.mac), ("IFLA_MTU", mtu)]
 
-    peer = {"index": there.index, "attrs": [*attrs(there), ("IFLA_NET_NS_FD", namespace_fd)]}
+    peer = {"index": there.ifindex, "attrs": [*attrs(there), ("IFLA_NET_NS_FD", namespace_fd)]}
     info = {"attrs": [("IFLA_INFO_KIND", "veth"), ("IFLA_INFO_DATA", {"attrs": [("VETH_INFO_PEER", peer)]})]}
     flags = NLM_F_CREATE | NLM_F_EXCL
-    return encode(ifinfmsg, rtnl.RTM_NEWLINK, flags, [*attrs(here), ("IFLA_LINKINFO", info)], index=here.index)
+    return encode(ifinfmsg, rtnl.RTM_NEWLINK, flags, [*attrs(here), ("IFLA_LINKINFO", info)], index=here.ifindex)
 
 
 def set_link(index: int, up: bool) -> bytes:
@@ -50,7 +50,7 @@ def set_link(index: int, up: bool) -> bytes:
 
 def bring_up(plan: Plan, node: str, towards: str) -> list[bytes]:
     """A port, with permanent neighbours: they need no ARP, and escape the kernel's cap on neighbours."""
-    index, mac = plan.port(node, towards).index, plan.port(towards, node).mac
+    index, mac = plan.port(node, towards).ifindex, plan.port(towards, node).mac
     neighbours = (
         encode(
             ndmsg,
@@ -95,7 +95,7 @@ def set_route(plan: Plan, node: str, prefix: Prefix, next_hops: Sequence[str]) -
         return _route(rtnl.RTM_NEWROUTE, _UPSERT, prefix, [], proto=_STATIC, type=_UNREACHABLE)
     via = [("RTA_GATEWAY", GATEWAYS[prefix.version])]
     onlink = RTNH_F_ONLINK if prefix.version == 4 else 0
-    indexes = [plan.port(node, other).index for other in next_hops]
+    indexes = [plan.port(node, other).ifindex for other in next_hops]
     attrs: list[Any] = [*via, ("RTA_OIF", indexes[0])]
     if len(indexes) > 1:
         attrs, onlink = [("RTA_MULTIPATH", [{"oif": index, "flags": onlink, "attrs": via} for index in indexes])], 0

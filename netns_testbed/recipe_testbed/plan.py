@@ -23,7 +23,7 @@ _FIRST_INDEX = 100  # Clear of the tunnel devices that some kernels put in every
 
 class Port(NamedTuple):
     name: str
-    index: int
+    ifindex: int
     mac: str
 
 

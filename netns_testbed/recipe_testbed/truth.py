@@ -48,7 +48,7 @@ def true_nodes(plan: Plan, flow: Flow) -> list[str]:
     fields = {"family": FAMILIES[flow.family], "src_len": src.max_prefixlen, "dst_len": dst.max_prefixlen}
     nodes = [flow.src]
     while nodes[-1] != flow.dst:
-        arrival = [("RTA_IIF", plan.port(nodes[-1], nodes[-2]).index)] if len(nodes) > 1 else []
+        arrival = [("RTA_IIF", plan.port(nodes[-1], nodes[-2]).ifindex)] if len(nodes) > 1 else []
         with entered(plan.namespace(nodes[-1])):
             try:
                 (route,) = netlink.ask(netlink.encode(_FlowQuery, RTM_GETROUTE, 0, attrs + arrival, **fields), rtmsg)
