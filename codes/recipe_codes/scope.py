@@ -11,7 +11,7 @@ from recipe_codes.errors import UsageError
 Prefix = IPv4Network | IPv6Network
 
 PROTOCOLS = ("tcp", "udp", "icmp")
-MAX_ENTRIES = 32  # Each entry becomes straight-line code in the XDP program.
+MAX_ENTRIES = 256
 MIN_SAMPLE = 1e-6
 
 

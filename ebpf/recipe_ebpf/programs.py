@@ -1,19 +1,18 @@
 """The switch and the sink: specialised for a code, given their maps, and loaded."""
 
-import struct
 from collections.abc import Iterable
 from dataclasses import asdict
 from functools import lru_cache
 
 from recipe_codes.code import Code
-from recipe_codes.scope import Prefix
 from recipe_ebpf import counters, wire
 from recipe_ebpf.compiler import SOURCES, Template, compile_program
 from recipe_ebpf.installed import LAYOUT, SINK, SWITCH, Installed, settings_map
+from recipe_ebpf.scope import scope_defines, scope_maps
 from recipe_ebpf.settings import MAX_MTU, Mode
 from recipe_ebpf.syscall import ARRAY, HASH, LRU_HASH, NO_PREALLOC, RINGBUF, Map, MapShape
 
-SLOTS = ("settings", "counters", "table", "ports", "narrowest", "reports", "sampled")
+SLOTS = ("settings", "counters", "table", "ports", "narrowest", "reports", "sampled", "scope_prefixes", "scope_ports")
 MAX_PORTS = 4096
 RING_BYTES = 8 << 20
 
@@ -23,25 +22,8 @@ _REPORTS = MapShape("reports", RINGBUF, 0, 0, RING_BYTES)
 _SAMPLED = MapShape("sampled", LRU_HASH, wire.FLOW.itemsize, 16, 16_384)
 
 
-def _prefix_test(prefix: Prefix) -> str:
-    words = (struct.iter_unpack("<I", part.packed) for part in (prefix.network_address, prefix.netmask))
-    pairs = (f"{value:#x}U,{mask:#x}U" for (value,), (mask,) in zip(*words, strict=True))
-    return f"PREFIX{prefix.version}({','.join(pairs)})"
-
-
-def _code_defines(code: Code) -> dict[str, str]:
-    scope = code.scope
-    protocols = (number for name in scope.protocols for number in wire.PROTOCOL_NUMBERS[name])
-    lists: dict[str, Iterable[str]] = {
-        "SCOPE_SRC": map(_prefix_test, scope.src),
-        "SCOPE_DST": map(_prefix_test, scope.dst),
-        "SCOPE_PORTS": (f"PORTS({low},{high})" for low, high in scope.ports),
-        "SCOPE_PROTOCOLS": (f"PROTOCOL({number})" for number in protocols),
-    }
-    return {name: " ".join(tests) or "ANY" for name, tests in lists.items()} | {
-        "SALT": f"{code.salt:#x}ULL",
-        "SAMPLE_BELOW": f"{wire.sample_threshold(scope)}ULL",
-    }
+def _code_defines(code: Code) -> dict[str, object]:
+    return scope_defines(code.scope) | {"SALT": f"{code.salt:#x}ULL"}
 
 
 def compile_switch(
@@ -105,11 +87,11 @@ def load_switch_program(
         maps["ports"] = Map.create(_PORTS)
     if code.family == "xor":
         maps["table"] = _table_map(code, mode.protocol)
-    return _load(template, maps)
+    return _load(template, maps | scope_maps(code.scope))
 
 
 def load_sink_program(code: Code, keep_marks: bool = False) -> Installed:
     template = compile_program(SOURCES / "sink.c", SINK, _code_defines(code) | {"KEEP_MARKS": int(keep_marks)}, SLOTS)
     maps = {shape.name: Map.create(shape) for shape in (counters.SHAPE, _REPORTS, _SAMPLED)}
     about = {"scheme": code.scheme, "fingerprint": code.fingerprint, "scope": str(code.scope)}
-    return _load(template, maps | {"settings": settings_map([], about)})
+    return _load(template, maps | scope_maps(code.scope) | {"settings": settings_map([], about)})

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 from recipe_codes.errors import RecipeError
 
-HASH, ARRAY, PERCPU_ARRAY, LRU_HASH, RINGBUF = 1, 2, 6, 9, 27
+HASH, ARRAY, PERCPU_ARRAY, LRU_HASH, LPM_TRIE, RINGBUF = 1, 2, 6, 9, 11, 27
 NO_PREALLOC, READ_ONLY_TO_PROGRAMS = 1, 128
 SCHED_CLS, XDP = 3, 6
 

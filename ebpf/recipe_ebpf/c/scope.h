@@ -1,39 +1,40 @@
-/* The code's scope. Its lists arrive as macro calls, so an empty scope costs nothing. */
+/* The code's scope. A part that restricts nothing is compiled out. */
 #pragma once
 #include "parse.h"
 
-#define MASKED(i, value, mask) ((address[i] & (mask)) == (value))
-#define PREFIX4(value, mask) || (!is_ipv6 && MASKED(0, value, mask))
-#define PREFIX6(v0, m0, v1, m1, v2, m2, v3, m3) \
-	|| (is_ipv6 && MASKED(0, v0, m0) && MASKED(1, v1, m1) && MASKED(2, v2, m2) && MASKED(3, v3, m3))
-#define PORTS(low, high) || (port >= (low) && port <= (high))
-#define PROTOCOL(number) || pkt->proto == (number)
-#define ANY || true
+enum side { SOURCE, DESTINATION };
 
-INLINE bool src_in_scope(const u32 *address, bool is_ipv6)
+struct prefix_key {
+	u32 bits;
+	u16 side, is_ipv6;
+	u32 address[4];
+};
+
+INLINE bool address_in_scope(const struct packet *pkt, const enum side side)
 {
-	return false SCOPE_SRC;
+	struct prefix_key key = { 8 * (sizeof(key) - sizeof(key.bits)), side, pkt->is_ipv6 };
+
+	if (pkt->is_ipv6)
+		__builtin_memcpy(key.address, side == SOURCE ? pkt->ipv6->src : pkt->ipv6->dst, sizeof(key.address));
+	else
+		key.address[0] = side == SOURCE ? pkt->ipv4->src : pkt->ipv4->dst;
+	return bpf_map_lookup_elem(MAP(SLOT_SCOPE_PREFIXES), &key);
 }
 
-INLINE bool dst_in_scope(const u32 *address, bool is_ipv6)
+INLINE u64 port_in_scope(u16 port)
 {
-	return false SCOPE_DST;
-}
+	const u8 *bitmap = VALUE(SLOT_SCOPE_PORTS);
 
-INLINE bool port_in_scope(u16 port)
-{
-	return false SCOPE_PORTS;
+	return bitmap[port / 8] >> port % 8 & 1;
 }
 
 INLINE bool in_scope(const struct packet *pkt)
 {
-	if (!(false SCOPE_PROTOCOLS))
+	if (!(is_icmp(pkt) ? SCOPE_ICMP : pkt->proto == PROTO_TCP ? SCOPE_TCP : SCOPE_UDP))
 		return false;
-	if (!is_icmp(pkt) && !port_in_scope(swap16(pkt->sport)) && !port_in_scope(swap16(pkt->dport)))
+	if (SCOPE_BY_PORT && !is_icmp(pkt) && !(port_in_scope(swap16(pkt->sport)) | port_in_scope(swap16(pkt->dport))))
 		return false;
-	if (pkt->is_ipv6)
-		return src_in_scope(pkt->ipv6->src, true) && dst_in_scope(pkt->ipv6->dst, true);
-	return src_in_scope(&pkt->ipv4->src, false) && dst_in_scope(&pkt->ipv4->dst, false);
+	return (!SCOPE_BY_SRC || address_in_scope(pkt, SOURCE)) && (!SCOPE_BY_DST || address_in_scope(pkt, DESTINATION));
 }
 
 /* `random` is uniform in 32 bits. */

@@ -1,0 +1,41 @@
+"""A scope as scope.h reads it."""
+
+import struct
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recipe_codes.scope import MAX_ENTRIES, PROTOCOLS, Scope
+from recipe_ebpf.syscall import LPM_TRIE, NO_PREALLOC, Map, MapShape
+from recipe_ebpf.wire import sample_threshold
+
+_PREFIX_KEY = struct.Struct("IHH16s")
+_PREFIXES = MapShape("scope_prefixes", LPM_TRIE, _PREFIX_KEY.size, 1, 2 * MAX_ENTRIES, NO_PREALLOC)
+_BITS_BEFORE_ADDRESS = 32
+
+
+def scope_defines(scope: Scope) -> dict[str, object]:
+    switches = {f"SCOPE_{name.upper()}": name in (scope.protocols or PROTOCOLS) for name in PROTOCOLS}
+    switches |= {"SCOPE_BY_SRC": bool(scope.src), "SCOPE_BY_DST": bool(scope.dst), "SCOPE_BY_PORT": bool(scope.ports)}
+    return {"SAMPLE_BELOW": f"{sample_threshold(scope)}ULL", **{name: int(on) for name, on in switches.items()}}
+
+
+def scope_maps(scope: Scope) -> dict[str, Map]:
+    maps = {}
+    if scope.src or scope.dst:
+        maps["scope_prefixes"] = trie = Map.create(_PREFIXES)
+        for side, prefixes in enumerate((scope.src, scope.dst)):
+            for prefix in prefixes:
+                bits = _BITS_BEFORE_ADDRESS + prefix.prefixlen
+                trie.put(_PREFIX_KEY.pack(bits, side, prefix.version == 6, prefix.network_address.packed), b"\1")
+    if scope.ports:
+        maps["scope_ports"] = Map.constant("scope_ports", np.packbits(port_table(scope), bitorder="little").tobytes())
+    return maps
+
+
+def port_table(scope: Scope) -> NDArray[np.bool_]:
+    """By port, whether the scope lists it."""
+    listed = np.zeros(1 << 16, bool)
+    for low, high in scope.ports:
+        listed[low : high + 1] = True
+    return listed

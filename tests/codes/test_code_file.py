@@ -1,0 +1,94 @@
+import json
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from recipe_codes import RecipeError, Scope, UsageError, design_code, load_code, save_code
+from recipe_codes.codefile import _checksum
+from recipe_codes.switch_id import parse_switch_id
+from tests.support.codes import code_of
+from tests.support.damage import damaged
+
+STORED = Path(__file__).parents[1] / "stored"
+ORIGINAL = (STORED / "qps-v1.code").read_bytes()
+FINGERPRINT = "a4263ecfa3de151a"
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    return tmp_path_factory.mktemp("code") / "code"
+
+
+def test_version_1_files_open_whole():
+    qps, rs = load_code(STORED / "qps-v1.code"), load_code(STORED / "rs-v1.code")
+    assert (qps.scheme, qps.max_hops, qps.rows, qps.seed, qps.fingerprint) == ("qps", 6, 256, 1, FINGERPRINT)
+    assert (rs.scheme, rs.fragments, rs.fingerprint) == ("rs", 2, "dcf061f9282396b2")
+    assert rs.scope == Scope.parse(dst=["10.0.0.0/8", "fd00::/8"])
+
+
+def test_a_seed_fixes_the_file(tmp_path):
+    for name, seed in (("a", 5), ("b", 5), ("c", 6)):
+        save_code(design_code("qps", 10, seed=seed), tmp_path / name)
+    a, b, c = (path.read_bytes() for path in sorted(tmp_path.iterdir()))
+    assert a == b != c
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def full_disk(fd):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "code").write_bytes(ORIGINAL)
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(RecipeError, match="No space left"):
+        save_code(code_of("rs", 3), tmp_path / "code")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [ORIGINAL]
+
+
+def test_a_later_version_asks_for_an_upgrade(scratch):
+    scratch.write_bytes(ORIGINAL.replace(b'"version": 1', b'"version": 2'))
+    with pytest.raises(RecipeError, match=r"version 2.*upgrade"):
+        load_code(scratch)
+
+
+def loads_unchanged_or_is_refused(path):
+    try:
+        return load_code(path).fingerprint == FINGERPRINT
+    except RecipeError as error:
+        return str(path) in str(error)
+
+
+@given(damaged(ORIGINAL))
+def test_damage_never_yields_another_code(scratch, data):
+    scratch.write_bytes(data)
+    assert loads_unchanged_or_is_refused(scratch)
+
+
+JSON = st.recursive(
+    st.none() | st.integers() | st.floats() | st.text(max_size=5),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["src", "ports", "sample"]), inner),
+    max_leaves=3,
+)
+
+
+@given(st.sampled_from(sorted(json.loads(ORIGINAL))), JSON)
+def test_nor_does_a_wrong_field_under_a_right_checksum(scratch, key, value):
+    document = json.loads(ORIGINAL) | {key: value}
+    del document["checksum"]
+    scratch.write_text(json.dumps(document | {"checksum": _checksum(document)}))
+    assert loads_unchanged_or_is_refused(scratch)
+
+
+@given(st.sampled_from(["ss", "rs"]), st.sampled_from([1, 2, 4]), st.data())
+def test_ids_survive_fragmenting(scheme, fragments, data):
+    code = code_of(scheme, 2, fragments=fragments)
+    path = data.draw(st.lists(st.integers(1, code.max_id), min_size=1, max_size=2))
+    assert code.join_ids([block for switch in path for block in code.split_id(switch)]) == tuple(path)
+
+
+def test_ids_as_people_type_them():
+    assert list(map(parse_switch_id, ["17", "0x11", "10.0.0.17", "010"])) == [17, 17, 167772177, 10]
+    for text in ("", "-1", "1.5", "1.2.3", "١٧"):
+        with pytest.raises(UsageError):
+            parse_switch_id(text)

@@ -1,0 +1,79 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from recipe_codes import RecipeError, save_code
+from recipe_ebpf.compiler import find_bcc
+from tests.support.codes import code_of
+from tests.support.lab import Lab
+
+for profile, examples in (("quick", 100), ("full", 3000)):
+    settings.register_profile(
+        profile,
+        max_examples=examples,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+    )
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="Run every check at its full size.")
+    parser.addoption("--zoo", metavar="FOLDER", help="Also run the Topology Zoo's Kdl.gml and UsCarrier.gml.")
+
+
+def pytest_configure(config):
+    settings.load_profile("full" if config.getoption("--full") else "quick")
+
+
+def pytest_collection_modifyitems(config, items):
+    wanted = {"full": config.getoption("--full"), "zoo": config.getoption("--zoo")}
+    left_out = [item for item in items if any(item.get_closest_marker(name) for name in wanted if not wanted[name])]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("kernel"):
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        if os.geteuid() != 0:
+            give_up("kernel tests need root; run `sudo make test`")
+        try:
+            find_bcc()
+        except RecipeError as error:
+            give_up(str(error))
+
+
+@pytest.fixture(scope="session")
+def size(request):
+    """size(quick, full) is the one that suits this run."""
+    return lambda quick, full: full if request.config.getoption("--full") else quick
+
+
+@pytest.fixture(scope="session")
+def zoo(request):
+    return Path(request.config.getoption("--zoo"))
+
+
+@pytest.fixture(scope="session")
+def code_file(tmp_path_factory):
+    """Takes the arguments of `code_of`, and gives the path of that code's file."""
+    folder = tmp_path_factory.mktemp("codes")
+
+    def saved(*arguments, **options):
+        code = code_of(*arguments, **options)
+        path = folder / f"{code.scheme}-{code.fingerprint}.code"
+        if not path.exists():
+            save_code(code, path)
+        return path
+
+    return saved
+
+
+@pytest.fixture
+def lab():
+    with Lab() as made:
+        yield made

@@ -1,0 +1,77 @@
+"""The XDP programs against the plain Python model, and both against literal bytes."""
+
+import random
+from pathlib import Path
+
+import pytest
+from scapy.layers.inet import UDP
+from scapy.layers.l2 import Ether
+
+from recipe_agent import Mode
+from recipe_codes import load_code
+from recipe_ebpf.layers import RecipeOption, RecipeOption6, hop_by_hop
+from recipe_ebpf.programs import load_sink_program
+from recipe_ebpf.ring import Ring
+from tests.support import model
+from tests.support.codes import code_of
+from tests.support.packets import ETHER, ipv4, ipv6, random_packet
+
+STORED = Path(__file__).parents[1] / "stored"
+VECTORS = [line.split() for line in (STORED / "wire-v1.txt").read_text().splitlines() if not line.startswith("#")]
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize(("scheme", "fragments"), [("qps", 1), ("pint", 1), ("dense", 2), ("rs", 1), ("rs", 4)])
+def test_ipid_matches_the_model(rig, scheme, fragments):
+    rng, code = random.Random(fragments), code_of(scheme, 36, fragments=fragments)
+    switch_id = rng.randint(1, code.max_id)
+    frames = [random_packet(rng, ttl=rng.choice([64, 128, 255]) - rng.randrange(36)) for _ in range(600)]
+    results = rig.run(rig.switch(code, switch_id, Mode()), frames)
+    assert [result.frame for result in results] == [model.through_ipid(code, switch_id, frame)[0] for frame in frames]
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize(("scheme", "fragments", "protocol"), [("ss", 1, "t"), ("ss", 2, "d"), ("rs", 2, "t")])
+def test_the_option_matches_the_model_and_the_sink_restores_the_packet(rig, scheme, fragments, protocol):
+    rng, code = random.Random(fragments), code_of(scheme, 5, fragments=fragments)
+    sent = frames = [random_packet(rng, rng.choice([4, 6])) for _ in range(400)]
+    for _ in range(5):
+        switch_id = rng.randint(1, code.max_id)
+        outputs = [result.frame for result in rig.run(rig.switch(code, switch_id, Mode("option", protocol)), frames)]
+        marks = [model.take_option(frame)[1] for frame in outputs]
+        for frame, output, mark in zip(frames, outputs, marks, strict=True):
+            assert output == model.through_option(code, switch_id, frame, protocol, mark.nonce)[0]
+        frames = outputs
+    assert len({mark.nonce for mark in marks}) > 380
+
+    sink = load_sink_program(code)
+    assert [result.frame for result in rig.run(sink, frames)] == sent
+    for seen, frame, mark in zip(Ring(sink.maps["reports"]).read(1000), sent, marks, strict=True):
+        hashed = model.packet_hash(code.salt, *model.transport(frame), model.KINDS["option", protocol], mark.nonce)
+        codeword = (mark.codeword - model.pad(hashed, 5)) % 2**16
+        assert (seen["hash"], seen["hops"], seen["codeword"]) == (hashed, 5, codeword)
+
+
+def test_the_model_gives_the_literal_vectors():
+    for name, carrier, protocol, switch_id, before, after in VECTORS:
+        arguments = load_code(STORED / name), int(switch_id), bytes.fromhex(before)
+        output = model.through_ipid(*arguments) if carrier == "ipid" else model.through_option(*arguments, protocol, 0)
+        assert output[0].hex() == after
+
+
+@pytest.mark.kernel
+def test_the_switch_gives_the_literal_vectors(rig):
+    for name, carrier, protocol, switch_id, before, after in VECTORS:
+        switch = rig.switch(load_code(STORED / name), int(switch_id), Mode(carrier, protocol))
+        assert rig.run(switch, [bytes.fromhex(before)])[0].frame.hex() == after
+
+
+def test_the_scapy_layers_build_and_dissect_the_option():
+    fields = {"codeword": 0xABCD, "nonce": 0x0102, "hop": 3, "degree": 2}
+    four = bytes(ETHER / ipv4(options=[RecipeOption(**fields)]) / UDP())
+    six = bytes(ETHER / ipv6() / hop_by_hop(RecipeOption6(**fields)) / UDP())
+    assert four[34:42].hex() == "1e08abcd01020302"
+    assert six[54:70].hex() == "11013e06abcd01020302010400000000"
+    for frame, layer in ((four, RecipeOption), (six, RecipeOption6)):
+        assert {name: getattr(Ether(frame)[layer], name) for name in fields} == fields
+        assert UDP in Ether(frame)
