@@ -4,7 +4,7 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 RUN_PACKAGES := python3-venv python3-bpfcc linux-libc-dev iproute2 iputils-ping iperf3
-TEST_PACKAGES := ethtool git graphviz nftables tcpdump traceroute tshark
+TEST_PACKAGES := ethtool git graphviz nftables tcpdump time traceroute tshark
 COMPILED_SOURCES := $(shell find codes decoder ebpf -name '*.py')
 
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
@@ -67,7 +67,7 @@ testbed-down: root .venv/installed
 	@$(BIN)/recipe-testbed down
 
 test: root dev-setup $(BIN)/prometheus
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 test-full: root dev-setup $(BIN)/prometheus
 	$(BIN)/pytest -q -rP --full $(if $(ZOO),--zoo '$(ZOO)')

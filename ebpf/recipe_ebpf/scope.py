@@ -3,11 +3,10 @@
 import struct
 
 import numpy as np
-from numpy.typing import NDArray
 
 from recipe_codes.scope import MAX_ENTRIES, PROTOCOLS, Scope
 from recipe_ebpf.syscall import LPM_TRIE, NO_PREALLOC, Map, MapShape
-from recipe_ebpf.wire import sample_threshold
+from recipe_ebpf.wire import port_table, sample_threshold
 
 _PREFIX_KEY = struct.Struct("IHH16s")
 _PREFIXES = MapShape("scope_prefixes", LPM_TRIE, _PREFIX_KEY.size, 1, 2 * MAX_ENTRIES, NO_PREALLOC)
@@ -31,11 +30,3 @@ def scope_maps(scope: Scope) -> dict[str, Map]:
     if scope.ports:
         maps["scope_ports"] = Map.constant("scope_ports", np.packbits(port_table(scope), bitorder="little").tobytes())
     return maps
-
-
-def port_table(scope: Scope) -> NDArray[np.bool_]:
-    """By port, whether the scope lists it."""
-    listed = np.zeros(1 << 16, bool)
-    for low, high in scope.ports:
-        listed[low : high + 1] = True
-    return listed

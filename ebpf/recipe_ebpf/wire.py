@@ -1,6 +1,7 @@
 """Constants of the wire format, and the record in which a codeword reaches the decoder."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from recipe_codes.scope import Scope
 
@@ -26,3 +27,11 @@ FLOW = np.dtype([("src", "V16"), ("dst", "V16"), ("sport", "<u2"), ("dport", "<u
 def sample_threshold(scope: Scope) -> int:
     """A packet is traced if a 32-bit draw is below this."""
     return round(scope.sample * 2**32)
+
+
+def port_table(scope: Scope) -> NDArray[np.bool_]:
+    """By port, whether the scope lists it."""
+    listed = np.zeros(1 << 16, bool)
+    for low, high in scope.ports:
+        listed[low : high + 1] = True
+    return listed

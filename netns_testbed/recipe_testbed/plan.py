@@ -33,12 +33,12 @@ def check_name(name: str) -> None:
 
 
 def with_routers(topology: Topology, names: Collection[str]) -> Topology:
-    """Turn switches into ordinary routers."""
+    """Turn switches into ordinary routers, and order the nodes as a saved topology does: the plan numbers them."""
     for name in names:
         if topology.node(name).role == HOST:
             raise UsageError(f"{name!r} is a host, so it cannot be a router; name a switch")
     nodes = (replace(node, role=ROUTER, id=None) if node.name in names else node for node in topology.nodes)
-    return replace(topology, nodes=tuple(nodes))
+    return replace(topology, nodes=tuple(sorted(nodes, key=lambda node: (SWITCH, ROUTER, HOST).index(node.role))))
 
 
 @dataclass(frozen=True)

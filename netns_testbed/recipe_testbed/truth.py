@@ -1,5 +1,6 @@
 """The path that a flow really takes, by asking each kernel on the way. No codeword and no route plan is read."""
 
+import struct
 from typing import NamedTuple
 
 from pyroute2.netlink.rtnl import RTM_GETROUTE
@@ -12,7 +13,7 @@ from recipe_ebpf.wire import PROTOCOL_NUMBERS
 from recipe_testbed.messages import FAMILIES
 from recipe_testbed.plan import Plan
 
-_FIRST_FLOW_ATTRIBUTE = 27
+_RTA_IP_PROTO, _RTA_SPORT, _RTA_DPORT = 27, 28, 29
 
 
 class Flow(NamedTuple):
@@ -24,34 +25,29 @@ class Flow(NamedTuple):
     dport: int
 
 
-class _FlowQuery(rtmsg):  # type: ignore[misc]
-    """pyroute2 lacks the attributes that name a flow."""
-
-    nla_map = (
-        *((number, *entry) for number, entry in enumerate(rtmsg.nla_map[:_FIRST_FLOW_ATTRIBUTE])),
-        (_FIRST_FLOW_ATTRIBUTE, "RTA_IP_PROTO", "uint8"),
-        (_FIRST_FLOW_ATTRIBUTE + 1, "RTA_SPORT", "be16"),
-        (_FIRST_FLOW_ATTRIBUTE + 2, "RTA_DPORT", "be16"),
-    )
+def _with_ports(request: bytes, flow: Flow) -> bytes:
+    """pyroute2 lacks the attributes that name a flow, and drops unknown ones without a word."""
+    values = {
+        _RTA_IP_PROTO: bytes(PROTOCOL_NUMBERS[flow.proto]),
+        _RTA_SPORT: flow.sport.to_bytes(2),
+        _RTA_DPORT: flow.dport.to_bytes(2),
+    }
+    request += b"".join(struct.pack("HH4s", 4 + len(value), kind, value) for kind, value in values.items())
+    return struct.pack("I", len(request)) + request[4:]
 
 
 def true_nodes(plan: Plan, flow: Flow) -> list[str]:
     """Every switch and router between the two hosts."""
     src, dst = (plan.address(host, flow.family) for host in (flow.src, flow.dst))
-    attrs = [
-        ("RTA_SRC", str(src)),
-        ("RTA_DST", str(dst)),
-        ("RTA_IP_PROTO", PROTOCOL_NUMBERS[flow.proto][0]),
-        ("RTA_SPORT", flow.sport),
-        ("RTA_DPORT", flow.dport),
-    ]
+    attrs = [("RTA_SRC", str(src)), ("RTA_DST", str(dst))]
     fields = {"family": FAMILIES[flow.family], "src_len": src.max_prefixlen, "dst_len": dst.max_prefixlen}
     nodes = [flow.src]
     while nodes[-1] != flow.dst:
         arrival = [("RTA_IIF", plan.port(nodes[-1], nodes[-2]).ifindex)] if len(nodes) > 1 else []
+        request = netlink.encode(rtmsg, RTM_GETROUTE, 0, [*attrs, *arrival], **fields)
         with entered(plan.namespace(nodes[-1])):
             try:
-                (route,) = netlink.ask(netlink.encode(_FlowQuery, RTM_GETROUTE, 0, attrs + arrival, **fields), rtmsg)
+                (route,) = netlink.ask(_with_ports(request, flow), rtmsg)
                 following = plan.across(nodes[-1], route.get("RTA_OIF"))
             except (OSError, IndexError):
                 raise RecipeError(

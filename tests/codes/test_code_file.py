@@ -89,6 +89,6 @@ def test_ids_survive_fragmenting(scheme, fragments, data):
 
 def test_ids_as_people_type_them():
     assert list(map(parse_switch_id, ["17", "0x11", "10.0.0.17", "010"])) == [17, 17, 167772177, 10]
-    for text in ("", "-1", "1.5", "1.2.3", "١٧"):
+    for text in ("", "-1", "1.5", "1.2.3", "\u0661\u0667"):
         with pytest.raises(UsageError):
             parse_switch_id(text)

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from recipe_codes.arrays import Records, Words
 from recipe_codes.scope import Prefix, Scope
 from recipe_ebpf import wire
-from recipe_ebpf.scope import port_table
 
 
 def _within(addresses: Words, prefix: Prefix) -> NDArray[np.bool_]:
@@ -28,6 +27,6 @@ def keep_in_scope(records: Records, scope: Scope) -> Records:
     if scope.protocols:
         keep &= np.isin(flows["proto"], [n for name in scope.protocols for n in wire.PROTOCOL_NUMBERS[name]])
     if scope.ports:
-        listed = port_table(scope)
+        listed = wire.port_table(scope)
         keep &= listed[flows["sport"]] | listed[flows["dport"]] | (flows["proto"] == wire.ICMP)
     return records[keep | (records["kind"] != wire.KIND_IPID)]

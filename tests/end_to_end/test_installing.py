@@ -1,0 +1,86 @@
+"""The package as users install it, outside the checkout."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import sys
+import sysconfig
+
+import pytest
+
+from tests.support.commands import REPOSITORY, invoke, run
+
+HEAVY = {"cvxpy", "scapy", "matplotlib"}
+
+
+def built_wheel(folder):
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, REPOSITORY)
+    return next(folder.glob("*.whl"))
+
+
+def git_url(folder):
+    """The checkout as it is now, committed or not."""
+    shutil.copytree(
+        REPOSITORY, folder / "source", ignore=shutil.ignore_patterns(".git", ".venv", "build", "__pycache__")
+    )
+    for arguments in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=test", "-c", "user.email=test@example.com", "commit", "-m", "test"],
+    ):
+        run("git", *arguments, cwd=folder / "source")
+    return f"git+file://{folder}/source"
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("source", [built_wheel, pytest.param(git_url, marks=pytest.mark.full)])
+def test_an_installed_copy_traces_a_path(source, tmp_path, request):
+    target, name = tmp_path / "installed", f"test-{os.getpid()}"
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-build-isolation",
+        "--target",
+        target,
+        source(tmp_path),
+    )
+    # Without its .pth files, the environment lends its libraries but not the checkout.
+    run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
+    (site,) = tmp_path.glob("venv/lib/*/site-packages")
+    (site / "paths.pth").write_text(f"{target}\n{sysconfig.get_path('purelib')}\n")
+
+    def installed(tool, *arguments):
+        return run(tmp_path / "venv/bin/python", target / f"bin/recipe-{tool}", *arguments, cwd=tmp_path).stdout
+
+    request.addfinalizer(lambda: invoke("testbed", "down", "--name", name))
+    installed("code", "design", "qps", "--max-hops", 3, "-o", "code")
+    installed("testbed", "up", "chain:3", "--code", "code", "--name", name)
+    (trace,) = json.loads(installed("testbed", "trace", "--name", name, "--json"))
+    (switch,) = json.loads(installed("agent", "status", "--netns", f"{name}.s1", "--json"))
+    assert trace["path"] == trace["true_path"]
+    assert trace["path"][0] == switch["id"]
+    assert list(target.glob("recipe_decoder/engine/__pycache__/*.nbi"))
+
+
+def modules_loaded_by(*modules):
+    return set(run(sys.executable, "-c", f"import sys, {', '.join(modules)}; print(*sys.modules)").stdout.split())
+
+
+def test_start_up_loads_nothing_heavy():
+    commands = [f"recipe_{name}.cli" for name in ("codes", "agent", "decoder", "testbed")]
+    assert not modules_loaded_by(*commands, "recipe_agent.status") & (HEAVY | {"numpy", "numba"})
+    assert not modules_loaded_by("recipe_agent.doctor", "recipe_ebpf.programs", "recipe_decoder.daemon") & HEAVY
+    assert not modules_loaded_by("recipe_decoder.api") & {"bcc", "pyroute2", "recipe_ebpf.syscall"}
+
+
+@pytest.mark.parametrize("unit", sorted(REPOSITORY.glob("[a-z]*/*.service")), ids=lambda unit: unit.name)
+def test_each_unit_calls_real_commands(unit):
+    lines = re.findall(r"(?m)^Exec\w+=/opt/recipe-xdp/bin/recipe-(.*?)(?: \$OPTIONS)?$", unit.read_text())
+    assert lines
+    for line in lines:
+        assert "Usage" in invoke(*shlex.split(line), "--help").stdout

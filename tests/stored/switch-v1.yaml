@@ -1,0 +1,10 @@
+version: 1
+code: network.code
+id: 10.0.0.17
+devices: [left]
+carrier: option
+protocol: d
+forward: true
+mtu: 1400
+edge: [left]
+egress: [right]
