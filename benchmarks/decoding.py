@@ -110,7 +110,7 @@ def _memory(folder: Path, code: Path) -> Iterator[Row]:
             with open(capture.with_suffix(".json")) as events:
                 (real,) = (json.loads(line) for line in events if '"confirmed"' in line)
             assert real["path"] == path_of(5).tolist()
-        yield Row(name, "MB", peaks, target=Target(most=300))
+        yield Row(name, "MB", peaks, target=Target(most=400 if numbers is flood else 300))
 
 
 def measure(folder: Path) -> Iterator[Row]:

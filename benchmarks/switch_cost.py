@@ -1,7 +1,6 @@
 """Nanoseconds a packet in the switch, by BPF_PROG_TEST_RUN."""
 
 import struct
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -58,9 +57,8 @@ def _preamble(on_option: bool, step: int) -> bytes:
 
 
 def _nanoseconds(program: Program, frame: bytes, ingress: int) -> float:
-    start = time.perf_counter_ns()
-    program.test_run(frame, ingress, REPEAT)
-    return (time.perf_counter_ns() - start) / REPEAT
+    """By the kernel's own clock. The call also waits for RCU, which would flatter every ratio."""
+    return program.test_run(frame, ingress, REPEAT).nanoseconds
 
 
 def measure() -> Iterator[Row]:

@@ -28,5 +28,8 @@ def entry_point(function: Function) -> Function:
 
 
 def compiled(function: Function) -> Function:
-    """For a function that compiled code calls. From Python it runs as plain Python."""
-    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """For a function that compiled code calls. From Python it runs as plain Python.
+
+    It is inlined: a call would copy every array of the tuples that it is given, and halve the decoder's speed.
+    """
+    return register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from itertools import chain
 
 from recipe_codes.code import Code
 from recipe_codes.files import FilePath
@@ -10,8 +9,13 @@ from recipe_codes.topology.model import Topology
 from recipe_decoder.capture.reader import read_records
 from recipe_decoder.events import Event
 from recipe_decoder.limits import Limits
+from recipe_decoder.notices import Notices
 from recipe_decoder.observation import Observation, from_records, to_records
 from recipe_decoder.tracker import Tracker
+
+
+def _events(batches: Iterable[Notices]) -> list[Event]:
+    return [event for notices in batches for event in notices.events]
 
 
 class Decoder:
@@ -33,15 +37,15 @@ class Decoder:
 
     def observe(self, observations: Iterable[Observation]) -> list[Event]:
         """Take packets in the order of their arrival: all of them, or after an error none."""
-        return list(chain.from_iterable(self._tracker.observe(to_records(observations))))
+        return _events(self._tracker.observe(to_records(observations)))
 
     def expire(self, now_ns: int) -> list[Event]:
         """End the flows that have been idle. Observations move the clock too, so this is for quiet times."""
-        return list(chain.from_iterable(self._tracker.expire(now_ns)))
+        return _events(self._tracker.expire(now_ns))
 
     def finish(self) -> list[Event]:
         """End every flow."""
-        return list(chain.from_iterable(self._tracker.expire()))
+        return _events(self._tracker.expire())
 
 
 def read_capture(code: Code, path: FilePath) -> Iterator[Observation]:

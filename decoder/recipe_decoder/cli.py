@@ -15,8 +15,10 @@ from recipe_codes.errors import RecipeError, UsageError
 from recipe_decoder.limits import Limits
 
 if TYPE_CHECKING:
+    from recipe_codes.code import Code
+    from recipe_codes.topology.model import Topology
     from recipe_decoder.daemon import Daemon
-    from recipe_decoder.events import Event
+    from recipe_decoder.notices import Notices
     from recipe_decoder.tracker import Tracker
 
 Command = Callable[..., None]
@@ -57,6 +59,17 @@ def _patience() -> Iterator[None]:
         timer.cancel()
 
 
+def _ready_tracker(code: "Code", topology: "Topology | None", limits: Limits, known_paths: bool) -> "Tracker":
+    """With all that it needs compiled, so that a daemon that says "ready" is."""
+    from recipe_decoder.jsonlines import json_lines
+    from recipe_decoder.tracker import Tracker
+
+    with _patience():
+        tracker = Tracker(code, topology, limits, known_paths)
+        json_lines(next(tracker.expire()))
+        return tracker
+
+
 def _tracker(
     path: str, topology: str | None, known_paths: bool, max_flows: int, max_memory: int, idle: float
 ) -> "Tracker":
@@ -65,10 +78,7 @@ def _tracker(
 
     limits, code = Limits(max_flows, max_memory, idle), load_code(path)
     network = load_topology(topology) if topology else None
-    from recipe_decoder.tracker import Tracker
-
-    with _patience():
-        return Tracker(code, network, limits, known_paths)
+    return _ready_tracker(code, network, limits, known_paths)
 
 
 @contextmanager
@@ -96,13 +106,15 @@ def _stop_requests() -> Callable[[], bool]:
     return lambda: bool(caught)
 
 
-def _print_events(batches: Iterable[list["Event"]], as_json: bool) -> None:
-    from recipe_decoder.lines import json_line, text_line
+def _print_events(batches: Iterable["Notices"], as_json: bool) -> None:
+    from recipe_decoder.jsonlines import json_lines
+    from recipe_decoder.lines import text_line
 
-    for events in batches:
-        if events:
-            sys.stdout.write("\n".join(map(json_line if as_json else text_line, events)) + "\n")
-            sys.stdout.flush()
+    for notices in batches:
+        if len(notices.records) and as_json:
+            click.echo(json_lines(notices), nl=False)
+        elif len(notices.records):
+            click.echo("\n".join(map(text_line, notices.events)))
 
 
 def _warn_of_losses(totals: dict[str, int]) -> None:
@@ -200,8 +212,6 @@ def prepare() -> None:
     """Compile the decoder now, as its first start otherwise would. Run it once after installing."""
     from recipe_codes.code import Code
     from recipe_decoder.capture.reader import compile_readers
-    from recipe_decoder.tracker import Tracker
 
-    with _patience():
-        Tracker(Code("rs", 1), None, Limits(), known_paths=True)
-        compile_readers()
+    _ready_tracker(Code("rs", 1), None, Limits(), known_paths=True)
+    compile_readers()

@@ -5,9 +5,11 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
 from recipe_decoder.control import Snapshot
+from recipe_decoder.engine.outbox import CHANGED
 from recipe_decoder.events import Event
 from recipe_decoder.feed import Feed
 from recipe_decoder.lines import flow_text, path_text
+from recipe_decoder.notices import Notices
 from recipe_decoder.tracker import Tracker
 
 POLL_SECONDS = 0.01
@@ -22,16 +24,16 @@ class Daemon:
         self._changes: deque[Event] = deque(maxlen=_SHOWN)
         tracker.on_sampling = feed.set_sampling
 
-    def run(self, should_stop: Callable[[], bool]) -> Iterator[list[Event]]:
+    def run(self, should_stop: Callable[[], bool]) -> Iterator[Notices]:
         """Yields at least once a poll, and after a stop ends every flow."""
         next_check = 0.0
         while not should_stop():
             now = time.monotonic_ns()  # The kernel stamps observations by this clock.
             self.tracker.time_offset_ns = time.time_ns() - now
             records = self.feed.ring.read(_BATCH)
-            for events in self.tracker.observe(records):
-                self._changes.extend(event for event in events if event.event == "changed")
-                yield events
+            for notices in self.tracker.observe(records):
+                self._changes.extend(notices.of_type(CHANGED).events)
+                yield notices
             caught_up = len(records) < _BATCH
             if caught_up:
                 yield from self.tracker.expire(now)

@@ -1,6 +1,5 @@
-"""Events as lines of text or JSON."""
+"""Events as lines of text."""
 
-import json
 from itertools import repeat
 
 from recipe_codes.console import printable
@@ -40,7 +39,3 @@ def text_line(event: Event) -> str:
     flow = flow_text(event.src, event.dst, event.proto, event.sport, event.dport)
     path = path_text(event.path, event.names)
     return f"{format_time(event.time_ns)} {event.event:10} {flow}  path {path}  ({'; '.join(notes)})"
-
-
-def json_line(event: Event) -> str:
-    return json.dumps(event.as_dict())

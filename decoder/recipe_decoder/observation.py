@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from ipaddress import ip_address
-from socket import AF_INET, AF_INET6, inet_ntop
+from ipaddress import IPv6Address, ip_address
+from socket import AF_INET, inet_ntop
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Observation:
 
 @lru_cache(maxsize=4096)
 def address_text(raw: bytes) -> str:
-    return inet_ntop(AF_INET, raw[12:]) if raw.startswith(wire.IPV4_MAPPED) else inet_ntop(AF_INET6, raw)
+    return inet_ntop(AF_INET, raw[12:]) if raw.startswith(wire.IPV4_MAPPED) else str(IPv6Address(raw))
 
 
 def flows_of(keys: Records) -> list[tuple[str, str, str, int, int]]:

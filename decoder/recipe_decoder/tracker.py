@@ -1,4 +1,4 @@
-"""The compiled engine as Python sees it: batches of records in, batches of events out."""
+"""The compiled engine as Python sees it: batches of records in, batches of notices out."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -11,19 +11,19 @@ from recipe_codes.arrays import Records
 from recipe_codes.code import Code
 from recipe_codes.decoding import known
 from recipe_codes.decoding.atlas import build_atlas
-from recipe_codes.decoding.attempt import EVIDENCE, Hints
+from recipe_codes.decoding.attempt import Hints
 from recipe_codes.decoding.rules import build_rules
 from recipe_codes.errors import RecipeError
 from recipe_codes.topology.model import Topology
 from recipe_decoder.engine import arena, batch, flow, outbox, table
-from recipe_decoder.events import EVENTS, REASONS, Event, Names, Path
+from recipe_decoder.events import EVENTS, REASONS, Names, Path
 from recipe_decoder.limits import Limits
 from recipe_decoder.naming import Namer
-from recipe_decoder.observation import CARRIERS, flows_of
+from recipe_decoder.notices import Notices, path_of
+from recipe_decoder.observation import flows_of
 from recipe_ebpf.wire import KIND_IPID, OBSERVATION
 
 _END_OF_TIME = 2**63 - 1
-_REASONS = tuple(REASONS)
 
 
 class ConfirmedFlow(NamedTuple):
@@ -39,6 +39,14 @@ class Tally:
     reasons: Counter[str] = field(default_factory=Counter)
     loops: int = 0
     off_topology: int = 0
+
+    def add(self, notices: Notices) -> None:
+        types, whys, loops = (notices.records[name] for name in ("type", "why", "loop"))
+        self.events.update(dict(zip(EVENTS, np.bincount(types).tolist(), strict=False)))
+        self.reasons.update(dict(zip(REASONS, np.bincount(whys[types == outbox.INCOMPLETE]).tolist(), strict=False)))
+        self.loops += int(loops[types != outbox.DECODED].sum())
+        if notices.namer:
+            self.off_topology += sum(bool(event.unknown_links or event.unknown_switches) for event in notices.events)
 
 
 class Tracker:
@@ -61,17 +69,17 @@ class Tracker:
             idle_ns=int(limits.idle_seconds * 1e9),
             counts=np.zeros(4, np.int64),
         )
-        # Compile now: a daemon that says "ready" must be.
+        # Compile now, not at the first packet.
         batch.observe(self._engine, np.zeros(0, OBSERVATION))
         batch.expire(self._engine, 0)
 
-    def observe(self, records: Records) -> Iterator[list[Event]]:
+    def observe(self, records: Records) -> Iterator[Notices]:
         done = 0
         while done < len(records):
             done += batch.observe(self._engine, records[done:])
             yield self._collect()
 
-    def expire(self, now_ns: int = _END_OF_TIME) -> Iterator[list[Event]]:
+    def expire(self, now_ns: int = _END_OF_TIME) -> Iterator[Notices]:
         """End the flows that are idle at that time; by default, all."""
         before = now_ns if now_ns == _END_OF_TIME else now_ns - self._engine.idle_ns
         done = False
@@ -98,51 +106,22 @@ class Tracker:
         found = []
         for ends, state, start in zip(flows_of(flows["key"][latest]), flows[latest], starts[latest], strict=True):
             blocks = int(state["path_hops"]) * self.code.fragments
-            path = self._path(memory.quarters[4 * start : 4 * start + blocks].tolist())
+            path = path_of(self.code, memory.quarters[4 * start : 4 * start + blocks].tolist())
             names = self._namer.names(path) if self._namer else None
             found.append(ConfirmedFlow(ends, path, names, int(state["packets"])))
         return len(slots), found
 
-    def _path(self, blocks: list[int]) -> Path:
-        size = self.code.fragments
-        if outbox.UNKNOWN not in blocks:
-            return tuple(blocks) if size == 1 else self.code.join_ids(blocks)
-        hops = (blocks[start : start + size] for start in range(0, len(blocks), size))
-        return tuple(None if outbox.UNKNOWN in hop else self.code.join_ids(hop)[0] for hop in hops)
-
-    def _collect(self) -> list[Event]:
+    def _collect(self) -> Notices:
         box = self._engine.outbox
-        if not box.counts[outbox.NOTICES]:
-            return []
-        notices = box.notices[: box.counts[outbox.NOTICES]]
-        pool = box.blocks[: box.counts[outbox.BLOCKS]].tolist()
+        posted, blocks = box.notices[: box.counts[outbox.NOTICES]], box.blocks[: box.counts[outbox.BLOCKS]].copy()
         box.counts[:] = 0
+        is_event = posted["type"] < outbox.SAMPLE
         if self.on_sampling:
-            for notice in notices[notices["type"] >= outbox.SAMPLE]:
+            for notice in posted[~is_event]:
                 self.on_sampling(notice["key"].tobytes(), notice["type"] == outbox.SAMPLE, notice["kind"] != KIND_IPID)
-        notices = notices[notices["type"] < outbox.SAMPLE]
-        events = []
-        rows = notices[list(outbox.NOTICE.names or ())[1:]].tolist()
-        for ends, row in zip(flows_of(notices["key"]), rows, strict=True):
-            time, packets, start, blocks, previous_blocks, type_, why, kind, ended = row
-            path = self._path(pool[start : start + blocks])
-            event = Event(EVENTS[type_], time + self.time_offset_ns, *ends, path, packets, CARRIERS[kind])
-            if type_ == outbox.INCOMPLETE:
-                event.reason, event.ended = _REASONS[why], bool(ended)
-            else:
-                event.evidence, event.loop = EVIDENCE[why], len(set(path)) < len(path)
-            if previous_blocks:
-                event.previous = self._path(pool[start + blocks : start + blocks + previous_blocks])
-            if self._namer:
-                self._namer.annotate(event)
-            self._count(event)
-            events.append(event)
-        return events
-
-    def _count(self, event: Event) -> None:
-        self.tally.events[event.event] += 1
-        if event.reason:
-            self.tally.reasons[event.reason] += 1
-        elif event.event != "decoded":
-            self.tally.loops += bool(event.loop)
-            self.tally.off_topology += bool(event.unknown_links or event.unknown_switches)
+        records = posted.take(np.flatnonzero(is_event))
+        records["time"] += self.time_offset_ns
+        notices = Notices(records, blocks, self.code, self._namer)
+        if len(records):
+            self.tally.add(notices)
+        return notices

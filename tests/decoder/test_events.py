@@ -86,7 +86,7 @@ def test_a_flood_of_one_packet_flows_stays_under_the_cap_and_spares_a_real_flow(
     assert [(flows.flow_number(event), event.path) for event in events if event.event == "confirmed"] == [(0, PATH)]
     evicted = len(set(numbers.tolist())) - 500
     assert (tracker.totals()["flows"], tracker.totals()["evictions"]) == (500, evicted)
-    assert tracker.tally.reasons == {"evicted": evicted}
+    assert +tracker.tally.reasons == {"evicted": evicted}
 
 
 def test_memory_stays_under_its_cap_while_blocks_move(rng):

@@ -1,7 +1,5 @@
 """Simulated flows in bulk, encoded by numpy without the decoder's help."""
 
-from itertools import chain
-
 import numpy as np
 
 from recipe_codes.avst import unpack_avst
@@ -71,10 +69,10 @@ def new_tracker(code, topology=None, known_paths=True, **limits):
 
 
 def observe(tracker, *batches):
-    return [event for batch in batches for events in tracker.observe(batch) for event in events]
+    return [event for batch in batches for notices in tracker.observe(batch) for event in notices.events]
 
 
 def decode(code, *batches, **options):
     """Every event, with those at the end of the flows."""
     tracker = new_tracker(code, **options)
-    return observe(tracker, *batches) + list(chain.from_iterable(tracker.expire()))
+    return observe(tracker, *batches) + [event for notices in tracker.expire() for event in notices.events]

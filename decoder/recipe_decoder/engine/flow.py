@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
 
-from recipe_codes.arrays import Ints, Record, Word
+from recipe_codes.arrays import Blocks, Ints, Record, Word
 from recipe_codes.decoding import attempt, family
 from recipe_codes.decoding.atlas import find_range
 from recipe_codes.decoding.attempt import Hints
@@ -144,11 +144,26 @@ def _begin(engine: Engine, slot: int, hops: int) -> None:
 
 
 @compiled
+def _has_loop(path: Blocks, fragments: int) -> bool:
+    for later in range(fragments, len(path), fragments):
+        for earlier in range(0, later, fragments):
+            if path[earlier] == path[later] and same_path(path[earlier:], path[later : later + fragments]):
+                return True
+    return False
+
+
+@compiled
+def _announce(engine: Engine, slot: int, event: int) -> Record:
+    flow, candidate = engine.table.flows[slot], _workspace(engine, slot).candidate
+    notice = post(engine.outbox, event, flow.source, flow, flow.last_time)
+    notice.blocks, notice.loop = append_path(engine.outbox, candidate), _has_loop(candidate, engine.rules.fragments)
+    return notice
+
+
+@compiled
 def _confirm(engine: Engine, slot: int) -> None:
     flow = engine.table.flows[slot]
-    event = outbox.CHANGED if flow.path_hops else outbox.CONFIRMED
-    notice = post(engine.outbox, event, flow.source, flow, flow.last_time)
-    notice.blocks = append_path(engine.outbox, _workspace(engine, slot).candidate)
+    notice = _announce(engine, slot, outbox.CHANGED if flow.path_hops else outbox.CONFIRMED)
     notice.previous_blocks = append_path(engine.outbox, engine.arena.quarters[_path_span(engine, slot)])
     allocate(engine.arena, 2 * slot + 1, (notice.blocks + 3) // 4)
     flow.path_hops = flow.hops
@@ -166,8 +181,7 @@ def _conclude(engine: Engine, slot: int, standing: int) -> None:
     if not flow.path_hops:
         if not flow.decoded:
             flow.decoded = flow.stands = True
-            notice = post(engine.outbox, outbox.DECODED, flow.source, flow, flow.last_time)
-            notice.blocks = append_path(engine.outbox, candidate)
+            _announce(engine, slot, outbox.DECODED)
         if standing == attempt.PROVEN:
             _confirm(engine, slot)
     elif flow.path_hops == flow.hops and same_path(candidate, engine.arena.quarters[_path_span(engine, slot)]):

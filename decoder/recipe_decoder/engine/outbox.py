@@ -29,6 +29,7 @@ NOTICE = np.dtype(
         ("why", "u1"),  # The evidence, or for INCOMPLETE the reason.
         ("kind", "u1"),
         ("ended", "u1"),
+        ("loop", "u1"),
     ],
     align=True,
 )
@@ -58,7 +59,7 @@ def post(outbox: Outbox, type_: int, why: int, flow: Record, time: int) -> Recor
         notice.key[word] = flow.key[word]
     notice.type, notice.why, notice.kind = type_, why, flow.kind
     notice.time, notice.packets, notice.start = time, flow.packets, outbox.counts[BLOCKS]
-    notice.blocks = notice.previous_blocks = notice.ended = 0
+    notice.blocks = notice.previous_blocks = notice.ended = notice.loop = 0
     return notice
 
 
