@@ -1,9 +1,8 @@
 """The decoder's speed and memory. Every figure is for the whole command, JSON output included."""
 
 import json
-import resource
+import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from recipe_ebpf.installed import Installed
 from recipe_ebpf.interfaces import list_interfaces, select
 from recipe_ebpf.netns import entered
 from tests.support.codes import code_of
-from tests.support.commands import command
+from tests.support.commands import command, wait_for
 from tests.support.lab import Lab
 
 PACKETS = 8_000_000
@@ -61,29 +60,27 @@ def _from_captures(folder: Path, code: Path) -> Iterator[Row]:
         yield Row("ten times that capture", unit, large, tenth, Target(most=most))
 
 
-def _cpu_seconds_of_children() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
+def _cpu_seconds(pid: int) -> float:
+    return sum(int(task.read_text().split()[0]) for task in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
 
 
 def _ring_rate(lab: Lab, namespace: str, code: Path, records: NDArray[np.uint8], flows: int) -> float:
-    """Codewords for each second of the daemon's processor time, from `ready` to its exit."""
-    arguments = command("decoder", "run", code, "--dev", "left", "--json", "--idle", 3)
-    daemon = lab.start(namespace, *arguments)
-    daemon.stdout.readline()
-    tasks = Path(f"/proc/{daemon.pid}/task").glob("*/schedstat")
-    before = _cpu_seconds_of_children() + sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
-    with entered(namespace):
-        sink = Installed.find(select(list_interfaces(), ["left"])[0].program_id)
-    assert sink is not None
-    with ThreadPoolExecutor(1) as pool:
-        events = pool.submit(daemon.stdout.read)
+    """Codewords for each second of the daemon's processor time, from `ready` until every flow has its event."""
+    with tempfile.NamedTemporaryFile() as out:
+        arguments = command("decoder", "run", code, "--dev", "left", "--json", "--idle", 1)
+        daemon, output = lab.start(namespace, *arguments, stdout=out), Path(out.name)
+        wait_for(output.read_bytes)
+        with entered(namespace):
+            sink = Installed.find(select(list_interfaces(), ["left"])[0].program_id)
+        assert sink is not None
+        before = _cpu_seconds(daemon.pid)
         for record in records:
             sink.program.test_run(record[16:].tobytes())
-        daemon.terminate()
-        assert events.result().count('"too_few_packets"') == flows
+        wait_for(lambda: output.read_bytes().count(b'"too_few_packets"') == flows)
+        seconds = _cpu_seconds(daemon.pid) - before
+    daemon.terminate()
     assert (daemon.wait(), sink.counters()["reported"]["observed"]) == (0, len(records))
-    return len(records) / (_cpu_seconds_of_children() - before) / 1e6
+    return len(records) / seconds / 1e6
 
 
 def _from_the_ring(code: Path) -> Iterator[Row]:

@@ -25,7 +25,9 @@ def _take_redirects(namespace: str, device: str) -> None:
 
 
 def _iperf(chain: Chain, *options: object) -> dict[str, dict[str, float]]:
-    output = chain.lab.run(chain.src, "iperf3", "--json", "--time", 1, "--client", chain.target[4], *options).stdout
+    output = chain.lab.run(
+        chain.src, "iperf3", "--json", "--time", 1, "-A0,1", "--client", chain.target[4], *options
+    ).stdout
     return json.loads(output)["end"]
 
 

@@ -11,6 +11,7 @@ from recipe_ebpf.syscall import Map, Program
 
 SWITCH, SINK = "recipe_switch", "recipe_sink"
 LAYOUT = 1  # Of the maps. Raise it when any changes, so that a reload starts them afresh.
+LOW_PORTS = 512  # Interface indexes below this have their own map.
 
 _ID_BLOCKS = struct.Struct("4H")
 _PORT = struct.Struct("H6s")
@@ -57,12 +58,15 @@ class Installed:
     def counters(self) -> Counters:
         return read_counters(self.maps["counters"])
 
+    def _ports(self, index: int) -> Map:
+        return self.maps["low_ports" if index < LOW_PORTS else "ports"]
+
     def port_flags(self, index: int) -> PortFlag:
-        value = self.maps["ports"].get(struct.pack("I", index))
+        value = self._ports(index).get(struct.pack("I", index))
         return PortFlag(_PORT.unpack(value)[0] if value else 0)
 
     def set_port(self, index: int, mac: bytes, flags: PortFlag) -> None:
-        self.maps["ports"].put(struct.pack("I", index), _PORT.pack(flags, mac))
+        self._ports(index).put(struct.pack("I", index), _PORT.pack(flags, mac))
 
     def flag_port(self, index: int, mac: bytes, flag: PortFlag, on: bool) -> None:
         self.set_port(index, mac, self.port_flags(index) & ~flag | (flag if on else 0))

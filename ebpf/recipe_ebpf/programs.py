@@ -7,16 +7,27 @@ from functools import lru_cache
 from recipe_codes.code import Code
 from recipe_ebpf import counters, wire
 from recipe_ebpf.compiler import SOURCES, Template, compile_program
-from recipe_ebpf.installed import LAYOUT, SINK, SWITCH, Installed, settings_map
+from recipe_ebpf.installed import LAYOUT, LOW_PORTS, SINK, SWITCH, Installed, settings_map
 from recipe_ebpf.scope import scope_defines, scope_maps
 from recipe_ebpf.settings import MAX_MTU, Mode
 from recipe_ebpf.syscall import ARRAY, HASH, LRU_HASH, NO_PREALLOC, RINGBUF, Map, MapShape
 
-SLOTS = ("settings", "counters", "table", "ports", "narrowest", "reports", "sampled", "scope_prefixes", "scope_ports")
+SLOTS = (
+    "settings",
+    "counters",
+    "table",
+    "low_ports",
+    "ports",
+    "narrowest",
+    "reports",
+    "sampled",
+    "scope_prefixes",
+    "scope_ports",
+)
 MAX_PORTS = 4096
 RING_BYTES = 8 << 20
 
-_PORTS = MapShape("ports", HASH, 4, 8, MAX_PORTS, NO_PREALLOC)
+_PORTS = MapShape("low_ports", ARRAY, 4, 8, LOW_PORTS), MapShape("ports", HASH, 4, 8, MAX_PORTS, NO_PREALLOC)
 _NARROWEST = MapShape("narrowest", ARRAY, 4, 16, 1)
 _REPORTS = MapShape("reports", RINGBUF, 0, 0, RING_BYTES)
 _SAMPLED = MapShape("sampled", LRU_HASH, wire.FLOW.itemsize, 16, 16_384)
@@ -40,6 +51,7 @@ def compile_switch(
         "CARRIER_OPTION": mode.carrier == "option",
         "FORWARD": mode.forward,
         "MTU_LIMIT": mode.mtu or MAX_MTU,
+        "LOW_PORTS": LOW_PORTS,
         "HAS_EDGE": has_edge,
         "HAS_EGRESS": has_egress,
         "ENCODE": encode,
@@ -84,7 +96,7 @@ def load_switch_program(
     about = {"id": switch_id, "scheme": code.scheme, "fingerprint": code.fingerprint, "scope": str(code.scope)}
     maps = _carried_over(shapes, previous) | {"settings": settings_map(id_blocks, about | asdict(mode))}
     if mode.forward or has_edge or has_egress:
-        maps["ports"] = Map.create(_PORTS)
+        maps |= {shape.name: Map.create(shape) for shape in _PORTS}
     if code.family == "xor":
         maps["table"] = _table_map(code, mode.protocol)
     return _load(template, maps | scope_maps(code.scope))

@@ -15,7 +15,7 @@ class Rig:
         for name, mac, net in (("in", IN_MAC, 1), ("out", OUT_MAC, 2)):
             lab.ip(
                 self.namespace,
-                f"link add name {name} address {mac} type veth peer name {name}-peer",
+                f"link add name {name} index {400 * net} address {mac} type veth peer name {name}-peer",
                 f"link set dev {name}-peer up",
                 f"link set dev {name} up",
                 f"addr add 10.{net}.0.1/24 dev {name}",

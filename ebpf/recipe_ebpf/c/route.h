@@ -19,6 +19,9 @@ struct route {
 
 INLINE const struct port *find_port(u32 index)
 {
+	/* An array is several times faster than a hash table, but cannot cover every index. */
+	if (LIKELY(index < LOW_PORTS))
+		return bpf_map_lookup_elem(MAP(SLOT_LOW_PORTS), &index);
 	return bpf_map_lookup_elem(MAP(SLOT_PORTS), &index);
 }
 
