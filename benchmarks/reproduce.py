@@ -90,8 +90,8 @@ def short_flows(zoo: Path | None) -> Iterator[Panel]:
         for name in ("QPS", "rs"):
             found[f"{name} with topology"] = hinted = evaluate_code(code(name, hops), topology=topology)
             note(f"{title}, {name} with topology: {hinted.summary()}")
-        curves = {name: share_curve(result.packets, 8 * hops) for name, result in found.items()}
-        yield Panel(title, "packets in the flow", "flows decoded (%)", curves, log_x=True)
+        curves = {name: share_curve(result.packets, 18 * hops) for name, result in found.items()}
+        yield Panel(title, "packets in the flow", "flows decoded (%)", curves, cumulative=True)
 
 
 def print_markdown(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:

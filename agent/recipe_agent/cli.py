@@ -32,7 +32,7 @@ def _load(path: FilePath, switch_id: int, devices: Sequence[str], mode: Mode, **
     if mode.forward:
         from recipe_agent.doctor import forwarding_warnings
 
-        for warning in ["--forward bypasses netfilter and tc", *forwarding_warnings(options["netns"])]:
+        for warning in ["--forward bypasses netfilter, tc and IPsec policies", *forwarding_warnings(options["netns"])]:
             note(f"warning: {warning}")
 
 
@@ -57,7 +57,7 @@ def main() -> None:
 def load(
     code: str, switch_id: str, forward: bool, carrier: str, protocol: str, mtu: int | None, **options: Any
 ) -> None:
-    """Load a code and an ID, or replace those that run, without losing a packet."""
+    """Load a code and an ID. Replacing those that run loses no packet."""
     _load(code, parse_switch_id(switch_id), mode=Mode(carrier, protocol, forward, mtu), **options)
 
 

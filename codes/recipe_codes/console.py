@@ -1,5 +1,6 @@
 """What the four commands share: error reporting, tables and options."""
 
+import io
 import json
 import os
 import signal
@@ -23,6 +24,8 @@ class Commands(click.Group):
         super().__init__(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # A name may be in a script that the locale lacks.
         # SIGTERM must unwind as Ctrl-C does, or half-made things would stay.
         previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:

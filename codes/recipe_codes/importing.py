@@ -28,7 +28,8 @@ def import_code(
     check_shape(1, fragments, rows, seed)
     text = read_text(path, MAX_FILE_MB)
     try:
-        xdd = _sequence(_from_json(text) if text.lstrip().startswith(("{", "[")) else parse_sheet(text))
+        is_json = text.lstrip().startswith(("{", "["))
+        xdd = _sequence(_from_json(text) if is_json else parse_sheet(text, APA_COLUMNS + XDD_COLUMNS))
         if (len(xdd) - 1) % fragments:
             raise RecipeError(f"{len(xdd) - 1} blocks do not divide into IDs of {fragments}; add or drop hops")
     except RecipeError as error:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from recipe_codes.arrays import Ints
 from recipe_codes.errors import UsageError
@@ -28,7 +29,7 @@ class Panel(NamedTuple):
     x_label: str
     y_label: str
     curves: Mapping[str, Curve]
-    log_x: bool = False
+    cumulative: bool = False  # Shares by a count: steps, on a logarithmic axis.
 
 
 def check_plot_path(path: FilePath) -> str:
@@ -47,19 +48,24 @@ def share_curve(packets: Ints, longest: int) -> Curve:
 
 
 def _draw(axes: Any, panel: Panel) -> None:
+    style = {"drawstyle": "steps-post", "markersize": 0} if panel.cumulative else {"markersize": 4}
     lines = [
-        axes.plot(*curve, color=colour, marker=marker if len(curve[0]) < 40 else "", markersize=4)[0]
+        axes.plot(*curve, color=colour, marker=marker if len(curve[0]) < 40 else "", **style)[0]
         for curve, colour, marker in zip(panel.curves.values(), cycle(_COLOURS), cycle(_MARKERS))
     ]
     axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
-    if panel.log_x:
+    if panel.cumulative:
         axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
     else:
         axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(lines, list(panel.curves), fontsize=8, framealpha=0.9)
+    axes.legend(
+        lines, list(panel.curves), fontsize=8, framealpha=0.9, loc="lower right" if panel.cumulative else "best"
+    )
 
 
 def save_plot(panels: Sequence[Panel], path: FilePath) -> None:

@@ -30,7 +30,7 @@ def plot_results(results: Results, path: FilePath) -> None:
         longest = 2 * max((int(evaluation.packets.max()) for _, evaluation in finished), default=1)
         shares = {name: share_curve(evaluation.packets, longest) for name, evaluation in finished}
         title = f"{results[0][1].hops} hops"
-        save_plot([Panel(title, "packets in the flow", "flows decoded (%)", shares, log_x=True)], path)
+        save_plot([Panel(title, "packets in the flow", "flows decoded (%)", shares, cumulative=True)], path)
         return
     panels = []
     for measure in ("mean", "p99"):

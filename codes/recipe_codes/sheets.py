@@ -4,9 +4,13 @@ import csv
 import io
 import math
 import re
+from collections.abc import Collection
+from itertools import chain, repeat
 from typing import NamedTuple
 
 from recipe_codes.errors import RecipeError
+
+_COMMENT = re.compile(r"#+ |#$")  # Not "#DIV/0!" or "####", which stand where a number should.
 
 
 class Row(NamedTuple):
@@ -30,8 +34,11 @@ def _number(cell: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def parse_sheet(text: str) -> Sheet:
-    """Lines of text before the first row of numbers are titles, and the last of them is the header."""
+def parse_sheet(text: str, columns: Collection[str]) -> Sheet:
+    """Lines of text before the first row of numbers are titles, and the last of them is the header.
+
+    Under a header that names three or more of `columns`, any other column is a remark and reads as zeros.
+    """
     last_line = text.strip().rpartition("\n")[2]
     delimiter = next((mark for mark in ";\t|," if mark in last_line), ",")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -39,7 +46,7 @@ def parse_sheet(text: str) -> Sheet:
         lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise RecipeError(f"line {reader.line_num}: {error}; save the file as CSV") from None
-    lines = [(line, cells) for line, cells in lines if any(cells) and not cells[0].startswith("#")]
+    lines = [(line, cells) for line, cells in lines if any(cells) and not _COMMENT.match(cells[0])]
     margin = min((next(i for i, cell in enumerate(cells) if cell) for _, cells in lines), default=0)
 
     header: list[str] = []
@@ -48,6 +55,11 @@ def parse_sheet(text: str) -> Sheet:
         cells = cells[margin:]
         while not cells[-1]:
             cells.pop()
+        if len(set(header) & set(columns)) >= 3:
+            cells = [
+                "" if name and name not in columns else cell
+                for cell, name in zip(cells, chain(header, repeat("")), strict=False)
+            ]
         numbers = [_number(cell) if cell else 0.0 for cell in cells]
         if None not in numbers:
             rows.append(Row(f"line {line}", [number for number in numbers if number is not None]))

@@ -179,7 +179,7 @@ def read(code: str, capture: str, as_json: bool, **options: Any) -> None:
 @sink_options
 @tracking_options
 def top(code: str | None, **options: Any) -> None:
-    """Watch flows, paths and changes: those of the decoder that runs on the interface, else of a new one."""
+    """Watch flows, paths and changes. It shows the decoder that runs on the interface, or else starts one."""
     from recipe_decoder.control import fetch_snapshot
     from recipe_decoder.feed import control_name, find_interface
     from recipe_decoder.top import screen

@@ -59,7 +59,7 @@ def up(
     as_json: bool,
     **mode: Any,
 ) -> None:
-    """Build TOPOLOGY: chain:N, fat-tree:K, leaf-spine:LxS, or a YAML, GML or GraphML file."""
+    """Build a network. TOPOLOGY is chain:N, fat-tree:K, leaf-spine:LxS, or a YAML, GML or GraphML file."""
     from recipe_codes.codefile import load_code
     from recipe_codes.design import design_code
     from recipe_testbed.lifecycle import bring_up, check_vacant, propose
@@ -93,7 +93,7 @@ def up(
 @name_option
 @json_option
 def trace(src: str | None, dst: str | None, ipv6: bool, name: str, as_json: bool, **options: Any) -> None:
-    """Send real flows, by default between the two hosts farthest apart, and check the recovered paths."""
+    """Send real flows and check their paths. By default they join the two hosts farthest apart."""
     from recipe_testbed.summary import summarise
 
     traces = _open(name).trace(src, dst, family=6 if ipv6 else 4, **options)
@@ -109,7 +109,7 @@ def trace(src: str | None, dst: str | None, ipv6: bool, name: str, as_json: bool
 @name_option
 @json_option
 def status(name: str, as_json: bool) -> None:
-    """List the nodes, with their namespaces, IDs and addresses, and any faults."""
+    """List nodes, namespaces, IDs, addresses and faults."""
     facts = _open(name).describe()
     if as_json:
         print_json(facts)
@@ -152,7 +152,7 @@ def exec_(node: str, command: tuple[str, ...], name: str) -> None:
 @click.argument("percent", required=False)
 @name_option
 def link(one: str, other: str, action: str, percent: str | None, name: str) -> None:
-    """Take the link between two nodes down or up and reroute, or make it lose PERCENT of its packets."""
+    """Break or mend the link between two nodes. Routes follow `down` and `up`; `loss` takes a PERCENT."""
     if (action == "loss") != (percent is not None):
         raise UsageError("a percentage goes with `loss` and only with it, as in: link s1 s2 loss 10%")
     if percent is None:
@@ -180,13 +180,13 @@ def graph(output: str | None, kind: str | None, name: str) -> None:
     if output:
         write_atomically(output, text.encode())
     else:
-        click.echo(text, nl=False)
+        click.echo(text.encode(), nl=False)
 
 
 @main.command()
 @name_option
 def down(name: str) -> None:
-    """Remove a testbed's namespaces and end its processes, after a crash too."""
+    """Remove a testbed and end its processes, after a crash too."""
     from recipe_testbed.lifecycle import take_down
 
     others = take_down(name)

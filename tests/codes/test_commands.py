@@ -1,8 +1,9 @@
+import os
 from xml.etree import ElementTree
 
 import pytest
 
-from tests.support.commands import invoke, invoke_json, refusal
+from tests.support.commands import command, invoke, invoke_json, refusal, run
 
 
 def test_design_show_and_evaluate(tmp_path):
@@ -60,3 +61,9 @@ def test_bad_files_and_lengths(tmp_path, code_file):
     assert "No such file" in refusal("code", "show", tmp_path / "missing")
     assert "folder is missing" in refusal("code", "design", "ss", "--max-hops", 3, "-o", tmp_path / "no/code")
     assert "at most 3 hops" in refusal("code", "evaluate", code_file("ss", 3), "--hops", 4, status=2)
+
+
+def test_a_name_that_the_locale_lacks_is_spelled_out(tmp_path, code_file):
+    (tmp_path / "東京").write_bytes(code_file("ss", 3).read_bytes())
+    arguments = command("code", "evaluate", tmp_path / "東京", "--trials", 10)
+    assert "\\u6771\\u4eac" in run(*arguments, env=os.environ | {"PYTHONIOENCODING": "latin-1"}).stdout

@@ -19,6 +19,9 @@ SPREADSHEETS = {name: save(CLEAN) for name, save in SAVED_AS.items()} | {
     "a header and a column of hops": b"k,d=1,d=2,d=3\n1,1,,\n2,0.5,0.5,\n3,0.5,0.166667,0.333333\n",
     "quotes, percentages and fractions": b'"100%"\n"1/2","50%"\n"0,5","1/6","1/3"\n',
     "all at once": "\ufeffd1;d2;d3;\r\n1;;;\r\n0,5;0,5;;\r\n0,5;0,166667;0,333333;\r\n".encode(),
+    "comments and a column of remarks": (
+        b"# mine\nhop,degree,probability,remark\n1,1,1,ok\n2,1,.5,\n2,2,.5,\n3,1,1/2,\n3,2,1/6,\n3,3,1/3,\n"
+    ),
     "json": b"[[1], [0.5, 0.5], [0.5, 0.166667, 0.333333]]",
 }
 
@@ -44,6 +47,7 @@ def test_files_as_spreadsheets_save_them(imported, name):
     [
         ("", "no rows"),
         ("1\n0.5,half\n", "line 2: 'half' is not a number"),
+        ("1\n0.5,0.5\n#DIV/0!,0.2,0.3\n", "line 3: '#DIV/0!' is not a number"),
         ("1\n0.5,0.4\n", "hop 2: the probabilities add up to 0.9"),
         ("1\n1/2,1/2\n1/3,1/2,1/6\n", "not RECIPE-feasible at hop 3, degree 1"),
         ("1\n" * 300, "limit of 254"),
