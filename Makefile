@@ -2,6 +2,7 @@ HOPS ?= 5
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 RUN_PACKAGES := python3-venv python3-bpfcc linux-libc-dev iproute2 iputils-ping iperf3
 TEST_PACKAGES := ethtool git graphviz nftables tcpdump time traceroute tshark
@@ -67,10 +68,10 @@ testbed-down: root .venv/installed
 	@$(BIN)/recipe-testbed down
 
 test: root dev-setup $(BIN)/prometheus
-	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+	$(PYTEST)
 
 test-full: root dev-setup $(BIN)/prometheus
-	$(BIN)/pytest -q -rP --full $(if $(ZOO),--zoo '$(ZOO)')
+	$(PYTEST) -rP --full $(if $(ZOO),--zoo='$(ZOO)')
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
@@ -79,10 +80,10 @@ lint: .venv/dev-installed
 	$(BIN)/lint-imports
 
 bench: root dev-setup
-	$(BIN)/python -m benchmarks.speed $(if $(ZOO),--zoo '$(ZOO)')
+	$(BIN)/python -m benchmarks.speed $(if $(ZOO),--zoo='$(ZOO)')
 
 reproduce: setup
-	$(BIN)/python -m benchmarks.reproduce $(if $(ZOO),--zoo '$(ZOO)')
+	$(BIN)/python -m benchmarks.reproduce $(if $(ZOO),--zoo='$(ZOO)')
 
 clean:
 	rm -rf .venv build dist .hypothesis .*_cache
