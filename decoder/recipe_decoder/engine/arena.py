@@ -1,4 +1,4 @@
-"""Variable-sized storage in one array. Blocks go on the end, and the gaps are squeezed out now and then."""
+"""Variable-sized storage in one array. A block fills a gap of its own size, or goes on the end."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from recipe_codes.jit import compiled, signed
 
 TOP, LIVE = 0, 1
 _SLACK_WORDS = 1 << 17
+_REUSED_SIZES = 2048
 
 
 class Arena(NamedTuple):
@@ -17,12 +18,13 @@ class Arena(NamedTuple):
     words: Words
     quarters: Blocks  # The same memory, as 16-bit values.
     starts: Ints  # By owner: the first word of its block, or 0.
+    gaps: Ints  # By size: a released block, whose first word names the next; or 0.
     counts: Ints
 
 
 def new_arena(size_bytes: int, owners: int) -> Arena:
     words = np.zeros(size_bytes // 8, np.uint64)
-    return Arena(words, words.view(np.uint16), np.zeros(owners, np.int64), np.zeros(2, np.int64))
+    return Arena(words, words.view(np.uint16), *(np.zeros(size, np.int64) for size in (owners, _REUSED_SIZES, 2)))
 
 
 @compiled
@@ -33,13 +35,19 @@ def has_room(arena: Arena, size: int) -> bool:
 
 @compiled
 def release(arena: Arena, owner: int) -> None:
-    if arena.starts[owner]:
-        arena.counts[LIVE] -= 1 + (signed(arena.words[arena.starts[owner] - 1]) & 0xFFFFFFFF)
+    start = arena.starts[owner]
+    if start:
+        size = signed(arena.words[start - 1]) & 0xFFFFFFFF
+        arena.counts[LIVE] -= 1 + size
         arena.starts[owner] = 0
+        if size < _REUSED_SIZES:
+            arena.words[start], arena.gaps[size] = arena.gaps[size], start
 
 
 @compiled
 def _squeeze(arena: Arena) -> None:
+    for size in range(_REUSED_SIZES):
+        arena.gaps[size] = 0
     source = target = 0
     while source < arena.counts[TOP]:
         header = signed(arena.words[source])
@@ -57,9 +65,13 @@ def _squeeze(arena: Arena) -> None:
 def allocate(arena: Arena, owner: int, size: int) -> None:
     """Replace the owner's block. Every other block may move."""
     release(arena, owner)
-    if arena.counts[TOP] + size + 1 > min(len(arena.words), 3 * arena.counts[LIVE] // 2 + _SLACK_WORDS):
-        _squeeze(arena)
-    arena.words[arena.counts[TOP]] = owner << 32 | size
-    arena.starts[owner] = arena.counts[TOP] + 1
-    arena.counts[TOP] += size + 1
+    start = arena.gaps[size] if size < _REUSED_SIZES else 0
+    if start:
+        arena.gaps[size] = arena.words[start]
+    else:
+        if arena.counts[TOP] + size + 1 > min(len(arena.words), 3 * arena.counts[LIVE] // 2 + _SLACK_WORDS):
+            _squeeze(arena)
+        start = arena.counts[TOP] + 1
+        arena.counts[TOP] = start + size
+    arena.words[start - 1], arena.starts[owner] = owner << 32 | size, start
     arena.counts[LIVE] += size + 1
