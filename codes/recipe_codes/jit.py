@@ -9,7 +9,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,3 +35,16 @@ def compiled(function: Function) -> Function:
     It is inlined: a call would copy every array of the tuples that it is given, and halve the decoder's speed.
     """
     return register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(typing_context: Any, address: Any) -> Any:
+    """In compiled code: start to bring that address into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        how = [cgutils.int32_t(value) for value in (0, 3, 1)]  # To read, to keep, and as data.
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *(value.type for value in how)])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [pointer, *how])
+
+    return numba.void(address), generate

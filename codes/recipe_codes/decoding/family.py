@@ -6,8 +6,14 @@ from recipe_codes.arrays import Blocks, Word
 from recipe_codes.decoding import polynomial, xor
 from recipe_codes.decoding.rules import Rules, Workspace
 from recipe_codes.hashing import pick
-from recipe_codes.jit import compiled, signed
+from recipe_codes.jit import compiled, prefetch, signed
 from recipe_codes.limits import PRIME
+
+
+@compiled
+def anticipate(rules: Rules, packet_hash: Word) -> None:
+    """Fetch what `read_packet` will soon need."""
+    prefetch(rules.avst[pick(packet_hash, len(rules.avst))].ctypes.data)
 
 
 @compiled

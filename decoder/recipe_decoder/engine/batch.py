@@ -1,12 +1,15 @@
 """The engine's two entry points. Each returns early when the outbox is full, and is then called again."""
 
 from recipe_codes.arrays import Records
+from recipe_codes.decoding import family
 from recipe_codes.decoding.rules import workspace_words
 from recipe_codes.jit import compiled, entry_point
 from recipe_decoder.engine import flow, outbox, table
 from recipe_decoder.engine.arena import has_room
 from recipe_decoder.engine.flow import CLOCK, EVICTED, EXPIRED, OBSERVED, Engine
 from recipe_ebpf.wire import KIND_IPID
+
+_LOOK_AHEAD = 4  # Packets, which take about as long as a cache miss.
 
 
 @compiled
@@ -33,7 +36,9 @@ def observe(engine: Engine, observations: Records) -> int:
     flows, counts = engine.table.flows, engine.counts
     done = 0
     while done < len(observations) and not outbox.is_full(engine.outbox):
-        seen = observations[done]
+        seen, soon = observations[done], observations[min(done + _LOOK_AHEAD, len(observations) - 1)]
+        table.anticipate(engine.table, soon.flow)
+        family.anticipate(engine.rules, soon.hash)
         counts[CLOCK] = max(counts[CLOCK], seen.time)
         slot = table.idle_flow(engine.table, counts[CLOCK] - engine.idle_ns)
         if slot:

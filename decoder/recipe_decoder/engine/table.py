@@ -12,7 +12,7 @@ import numpy as np
 from recipe_codes.arrays import Ints, Record, Records, Word, Words
 from recipe_codes.decoding.attempt import ATTEMPT_FIELDS
 from recipe_codes.hashing import absorb, pick
-from recipe_codes.jit import compiled
+from recipe_codes.jit import compiled, prefetch
 
 # Slots 0 and 1 head the two circular queues, so 0 can also mean "no flow".
 NEWCOMERS, REGULARS, FIRST_SLOT = 0, 1, 2
@@ -65,6 +65,11 @@ def hash_ends(table: Table, key: Words) -> Word:
 @compiled
 def _bucket(table: Table, key: Words) -> int:
     return pick(absorb(absorb(hash_ends(table, key), key[4]), 0), len(table.buckets))
+
+
+@compiled
+def anticipate(table: Table, key: Words) -> None:
+    prefetch(table.buckets[_bucket(table, key) :].ctypes.data)
 
 
 @compiled
@@ -124,6 +129,7 @@ def insert(table: Table, key: Words) -> int:
 @compiled
 def remove(table: Table, slot: int) -> None:
     flow = table.flows[slot]
+    anticipate(table, table.flows[flow.newer].key)  # Flows end in the order of their queue.
     _dequeue(table, flow)
     bucket = _bucket(table, flow.key)
     before = table.buckets[bucket]
