@@ -25,19 +25,18 @@ def _take_redirects(namespace: str, device: str) -> None:
 
 
 def _iperf(chain: Chain, *options: object) -> dict[str, dict[str, float]]:
-    output = chain.lab.run(
-        chain.src, "iperf3", "--json", "--time", 1, "-A0,1", "--client", chain.target[4], *options
-    ).stdout
+    output = chain.lab.run(chain.src, "iperf3", "--json", "-A0,1", "--client", chain.target[4], *options).stdout
     return json.loads(output)["end"]
 
 
 def _gigabits(chain: Chain) -> float:
-    return _iperf(chain)["sum_received"]["bits_per_second"] / 1e9
+    """Many short runs follow a machine's changing speed better than a few long ones."""
+    return _iperf(chain, "--bytes", "100M")["sum_received"]["bits_per_second"] / 1e9
 
 
 def _thousand_packets(chain: Chain) -> float:
     payload = 64 - 4 - 14 - 20 - 8  # Less the frame check sequence and the headers.
-    received = _iperf(chain, "--udp", "--length", payload, "--bitrate", 0)["sum_received"]
+    received = _iperf(chain, "--time", 1, "--udp", "--length", payload, "--bitrate", 0)["sum_received"]
     return received["bits_per_second"] / 8 / payload / 1000
 
 
@@ -59,7 +58,7 @@ def measure(folder: Path) -> Iterator[Row]:
             chain.lab.iperf_server(chain.dst)
 
         for traffic, unit, rate, rounds in (
-            ("TCP", "Gb/s", _gigabits, 21),
+            ("TCP", "Gb/s", _gigabits, 101),
             ("64-byte UDP", "kpps", _thousand_packets, 9),
         ):
             samples = interleave({name: partial(rate, chain) for name, chain in chains.items()}, rounds)

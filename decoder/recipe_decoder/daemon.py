@@ -12,7 +12,8 @@ from recipe_decoder.lines import flow_text, path_text
 from recipe_decoder.notices import Notices
 from recipe_decoder.tracker import Tracker
 
-POLL_SECONDS = 0.01
+POLL_SECONDS = 0.02
+_EXPIRY_NS, _CHECK_NS = 200_000_000, 2_000_000_000
 _BATCH = 16_384
 _SURVEYED_FLOWS = 2000
 _SHOWN = 100
@@ -25,22 +26,24 @@ class Daemon:
         tracker.on_sampling = feed.set_sampling
 
     def run(self, should_stop: Callable[[], bool]) -> Iterator[Notices]:
-        """Yields at least once a poll, and after a stop ends every flow."""
-        next_check = 0.0
+        """Yields several times a second, and after a stop ends every flow."""
+        next_expiry = next_check = 0
         while not should_stop():
             now = time.monotonic_ns()  # The kernel stamps observations by this clock.
             self.tracker.time_offset_ns = time.time_ns() - now
             records = self.feed.ring.read(_BATCH)
             for notices in self.tracker.observe(records):
-                self._changes.extend(notices.of_type(CHANGED).events)
+                if len(notices.records):
+                    self._changes.extend(notices.of_type(CHANGED).events)
                 yield notices
             caught_up = len(records) < _BATCH
-            if caught_up:
+            if caught_up and now >= next_expiry:
                 yield from self.tracker.expire(now)
+                next_expiry = now + _EXPIRY_NS
             self.feed.control.wait(POLL_SECONDS if caught_up else 0, self.snapshot)
             if now >= next_check:
                 self.feed.check()
-                next_check = now + 1e9
+                next_check = now + _CHECK_NS
         self.feed.stop()
         yield from self.tracker.observe(self.feed.ring.read(self.feed.ring.capacity))
         yield from self.tracker.expire()

@@ -114,6 +114,8 @@ class Tracker:
     def _collect(self) -> Notices:
         box = self._engine.outbox
         posted, blocks = box.notices[: box.counts[outbox.NOTICES]], box.blocks[: box.counts[outbox.BLOCKS]].copy()
+        if not len(posted):
+            return Notices(posted, blocks, self.code, self._namer)
         box.counts[:] = 0
         is_event = posted["type"] < outbox.SAMPLE
         if self.on_sampling:
@@ -122,6 +124,5 @@ class Tracker:
         records = posted.take(np.flatnonzero(is_event))
         records["time"] += self.time_offset_ns
         notices = Notices(records, blocks, self.code, self._namer)
-        if len(records):
-            self.tally.add(notices)
+        self.tally.add(notices)
         return notices

@@ -2,8 +2,6 @@
 #pragma once
 #include "hash.h"
 
-#define SAMPLE_INTERVAL_NS 1000000
-
 /* IPv4 addresses are held as ::ffff:a.b.c.d, and ports in host order. */
 struct flow {
 	u32 src[4], dst[4];
@@ -22,7 +20,7 @@ struct observation {
 
 /* The decoder adds one for a busy flow whose path is confirmed, and removes it at the first doubt. */
 struct sampling {
-	u64 next_time;
+	u64 last_tick;
 	u64 on_option;
 };
 
@@ -44,7 +42,6 @@ INLINE void describe_flow(struct flow *flow, const struct packet *pkt)
 INLINE enum counter report(const struct packet *pkt, enum kind kind, u64 hash, u64 hops, u16 field)
 {
 	struct observation seen = {
-		.time = bpf_ktime_get_ns(),
 		.hash = hash,
 		.codeword = field - pad(hash, hops),
 		.hops = hops,
@@ -56,11 +53,14 @@ INLINE enum counter report(const struct packet *pkt, enum kind kind, u64 hash, u
 	struct sampling *sampling = bpf_map_lookup_elem(MAP(SLOT_SAMPLED), &seen.flow);
 
 	if (sampling) {
+		u64 tick = bpf_jiffies64(); /* Far cheaper than the clock. */
+
 		/* Packets too large for the option must not use up the samples of a flow that has it. */
-		if (seen.time < sampling->next_time || (sampling->on_option && kind == KIND_IPID))
+		if (tick == sampling->last_tick || (sampling->on_option && kind == KIND_IPID))
 			return reported_sampled_out;
-		sampling->next_time = seen.time + SAMPLE_INTERVAL_NS;
+		sampling->last_tick = tick;
 	}
+	seen.time = bpf_ktime_get_ns();
 	/* The decoder polls: waking it for each packet would cost more than all the rest. */
 	if (bpf_ringbuf_output(MAP(SLOT_REPORTS), &seen, sizeof(seen), BPF_RB_NO_WAKEUP))
 		return reported_ring_full;

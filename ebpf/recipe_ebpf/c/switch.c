@@ -144,10 +144,13 @@ int recipe_switch(struct xdp_md *ctx)
 	if (LIKELY(outcome == TRACEABLE)) {
 		if (FORWARD)
 			forwarding = blur(check_forwardable(&pkt));
-		if (!CARRIER_OPTION && (FORWARD || HAS_EGRESS))
+		if (!CARRIER_OPTION && HAS_EGRESS)
 			find_route(ctx, &pkt, pkt.length, &route);
 		if (ENCODE)
 			outcome = CARRIER_OPTION ? trace_option(ctx, &pkt, &route) : trace_ipid(&pkt, &route);
+		/* Later if it can be, so that it runs while the processor waits for the AVST. */
+		if (!CARRIER_OPTION && !HAS_EGRESS && FORWARD)
+			find_route(ctx, &pkt, pkt.length, &route);
 		if (FORWARD && forwarding == forwarding_redirected)
 			forwarding = prepare_redirect(ctx, &route);
 	} else if (CARRIER_OPTION) {
