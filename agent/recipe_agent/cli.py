@@ -20,10 +20,16 @@ force_option = click.option("--force", is_flag=True, help="Even if the interface
 
 
 def _load(path: FilePath, switch_id: int, devices: Sequence[str], mode: Mode, **options: Any) -> None:
-    from recipe_agent.switch import load_switch
+    from concurrent.futures import ThreadPoolExecutor
+
     from recipe_codes.codefile import load_code
+    from recipe_ebpf.programs import compile_switch
 
     code = load_code(path)
+    with ThreadPoolExecutor(1) as pool:
+        # BCC works while pyroute2 is imported. `load_switch` finds the result cached, or meets the same error.
+        pool.submit(compile_switch, code, mode, bool(options["edge"]), bool(options["egress"]))
+        from recipe_agent.switch import load_switch
     modes = load_switch(code, switch_id, devices, mode, **options)
     note(f"loaded switch {switch_id}, code {code.fingerprint}, on {', '.join(modes)}")
     for device in modes:

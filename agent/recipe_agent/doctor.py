@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from pyroute2 import IPRoute
 
-from recipe_agent.switch import running_switch
 from recipe_codes.errors import RecipeError
 from recipe_ebpf.attach import describe_program
 from recipe_ebpf.compiler import find_bcc
+from recipe_ebpf.installed import running_switch
 from recipe_ebpf.interfaces import (
     ETHTOOL_GET_FLAGS,
     ETHTOOL_GET_TX_CHECKSUM,

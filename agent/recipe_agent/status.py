@@ -3,9 +3,8 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from recipe_agent.switch import running_switch
 from recipe_ebpf.counters import Counters
-from recipe_ebpf.installed import Installed, PortFlag
+from recipe_ebpf.installed import Installed, PortFlag, running_switch
 from recipe_ebpf.interfaces import Interface, list_interfaces
 from recipe_ebpf.netns import entered
 from recipe_ebpf.syscall import require_root

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from recipe_codes.errors import RecipeError, UsageError
 from recipe_ebpf.attach import attach, describe_program, detach
-from recipe_ebpf.installed import Installed, PortFlag
+from recipe_ebpf.installed import Installed, PortFlag, running_switch
 from recipe_ebpf.interfaces import Interface, list_interfaces, select
 from recipe_ebpf.netns import entered
 from recipe_ebpf.redirect import redirect_targets
@@ -14,11 +14,6 @@ from recipe_ebpf.syscall import require_root
 
 if TYPE_CHECKING:
     from recipe_codes.code import Code
-
-
-def running_switch(interface: Interface) -> Installed | None:
-    installed = Installed.find(interface.program_id)
-    return installed if installed and installed.is_switch else None
 
 
 def _refuse_strangers(interfaces: Sequence[Interface], verb: str) -> None:

@@ -7,6 +7,7 @@ from enum import IntFlag
 from typing import Any
 
 from recipe_ebpf.counters import Counters, read_counters
+from recipe_ebpf.interfaces import Interface
 from recipe_ebpf.syscall import Map, Program
 
 SWITCH, SINK = "recipe_switch", "recipe_sink"
@@ -70,3 +71,8 @@ class Installed:
 
     def flag_port(self, index: int, mac: bytes, flag: PortFlag, on: bool) -> None:
         self.set_port(index, mac, self.port_flags(index) & ~flag | (flag if on else 0))
+
+
+def running_switch(interface: Interface) -> Installed | None:
+    installed = Installed.find(interface.program_id)
+    return installed if installed and installed.is_switch else None

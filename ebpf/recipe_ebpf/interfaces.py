@@ -2,14 +2,11 @@
 
 import array
 import fcntl
+import os
 import socket
 import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
-
-from pyroute2.netlink.rtnl import RTM_GETLINK
-from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 
 from recipe_codes.errors import RecipeError
 from recipe_ebpf import netlink
@@ -19,7 +16,12 @@ ETHTOOL_GET_TX_CHECKSUM, ETHTOOL_SET_TX_CHECKSUM, ETHTOOL_GET_FLAGS = 0x16, 0x17
 
 _ARPHRD_ETHER = 1
 _SIOCETHTOOL = 0x8946
-_ATTACHMENTS = {NATIVE: "IFLA_XDP_DRV_PROG_ID", GENERIC: "IFLA_XDP_SKB_PROG_ID", OFFLOADED: "IFLA_XDP_HW_PROG_ID"}
+_RTM_GETLINK = 18
+_LINK = struct.Struct("2xHi8x")  # struct ifinfomsg
+# IFLA_* in linux/if_link.h.
+_ADDRESS, _IFNAME, _PEER, _MASTER, _LINKINFO, _PEER_NETNSID, _XDP, _TARGET_NETNSID = 1, 3, 5, 10, 18, 37, 43, 46
+_INFO_KIND = 1
+_ATTACHMENTS = {NATIVE: 5, GENERIC: 6, OFFLOADED: 7}
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,6 @@ class Interface:
     index: int
     is_ethernet: bool
     mac: bytes
-    mtu: int
     master: int | None  # A bridge, bond or VRF above it.
     peer: int | None  # A veth's other end, and the ID of that end's namespace if it is another.
     peer_namespace: int | None
@@ -36,29 +37,29 @@ class Interface:
     program_id: int | None
 
 
-def _interface(message: Any) -> Interface:
-    xdp = message.get("IFLA_XDP") or {}
-    mode, program_id = next(((m, xdp.get(key)) for m, key in _ATTACHMENTS.items() if xdp.get(key)), (None, None))
-    is_ethernet = message["ifi_type"] == _ARPHRD_ETHER
-    is_veth = message.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")) == "veth"
+def _interface(reply: bytes) -> Interface:
+    link_type, index = _LINK.unpack_from(reply)
+    found = netlink.attributes(reply[_LINK.size :])
+    xdp, link_info = (netlink.attributes(found.get(nest, b"")) for nest in (_XDP, _LINKINFO))
+    mode = next((mode for mode, key in _ATTACHMENTS.items() if key in xdp), None)
+    is_ethernet = link_type == _ARPHRD_ETHER
     return Interface(
-        name=message.get("IFLA_IFNAME"),
-        index=message["index"],
+        name=os.fsdecode(found[_IFNAME].rstrip(b"\0")),
+        index=index,
         is_ethernet=is_ethernet,
-        mac=bytes.fromhex(message.get("IFLA_ADDRESS").replace(":", "")) if is_ethernet else bytes(6),
-        mtu=message.get("IFLA_MTU"),
-        master=message.get("IFLA_MASTER"),
-        peer=message.get("IFLA_LINK", message["index"]) if is_veth else None,
-        peer_namespace=message.get("IFLA_LINK_NETNSID"),
+        mac=found[_ADDRESS] if is_ethernet else bytes(6),
+        master=netlink.number(found.get(_MASTER)),
+        peer=(netlink.number(found.get(_PEER)) or index) if link_info.get(_INFO_KIND) == b"veth\0" else None,
+        peer_namespace=netlink.number(found.get(_PEER_NETNSID)),
         xdp_mode=mode,
-        program_id=program_id,
+        program_id=netlink.number(xdp[_ATTACHMENTS[mode]]) if mode else None,
     )
 
 
 def list_interfaces(namespace_id: int | None = None) -> list[Interface]:
     """With `namespace_id`, those of the namespace that this one knows by that ID."""
-    elsewhere = [] if namespace_id is None else [("IFLA_IF_NETNSID", namespace_id)]
-    return list(map(_interface, netlink.dump(ifinfmsg, RTM_GETLINK, elsewhere)))
+    elsewhere = b"" if namespace_id is None else netlink.attribute(_TARGET_NETNSID, struct.pack("i", namespace_id))
+    return list(map(_interface, netlink.dump(_RTM_GETLINK, bytes(_LINK.size) + elsewhere)))
 
 
 def select(interfaces: list[Interface], names: Iterable[str]) -> list[Interface]:
@@ -77,5 +78,5 @@ def ethtool(name: str, command: int, value: int = 0) -> int:
     """Get or set one number. pyroute2's ethtool would first fetch every feature's name."""
     request = array.array("I", [command, value])
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
-        fcntl.ioctl(handle, _SIOCETHTOOL, struct.pack("16sP16x", name.encode(), request.buffer_info()[0]))
+        fcntl.ioctl(handle, _SIOCETHTOOL, struct.pack("16sP16x", os.fsencode(name), request.buffer_info()[0]))
     return request[1]

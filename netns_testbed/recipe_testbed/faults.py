@@ -1,9 +1,8 @@
 """Links that fail, recover, or lose packets."""
 
-from recipe_agent.switch import running_switch
 from recipe_codes.topology.model import Link
 from recipe_codes.topology.routes import ShortestPaths
-from recipe_ebpf.installed import PortFlag
+from recipe_ebpf.installed import PortFlag, running_switch
 from recipe_ebpf.interfaces import list_interfaces, select
 from recipe_ebpf.netns import entered
 from recipe_testbed import messages

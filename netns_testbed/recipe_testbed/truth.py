@@ -13,7 +13,8 @@ from recipe_ebpf.wire import PROTOCOL_NUMBERS
 from recipe_testbed.messages import FAMILIES
 from recipe_testbed.plan import Plan
 
-_RTA_IP_PROTO, _RTA_SPORT, _RTA_DPORT = 27, 28, 29
+_ROUTE_HEADER = 12
+_RTA_OIF, _RTA_IP_PROTO, _RTA_SPORT, _RTA_DPORT = 4, 27, 28, 29
 
 
 class Flow(NamedTuple):
@@ -32,7 +33,7 @@ def _with_ports(request: bytes, flow: Flow) -> bytes:
         _RTA_SPORT: flow.sport.to_bytes(2),
         _RTA_DPORT: flow.dport.to_bytes(2),
     }
-    request += b"".join(struct.pack("HH4s", 4 + len(value), kind, value) for kind, value in values.items())
+    request += b"".join(netlink.attribute(kind, value) for kind, value in values.items())
     return struct.pack("I", len(request)) + request[4:]
 
 
@@ -47,9 +48,10 @@ def true_nodes(plan: Plan, flow: Flow) -> list[str]:
         request = netlink.encode(rtmsg, RTM_GETROUTE, 0, [*attrs, *arrival], **fields)
         with entered(plan.namespace(nodes[-1])):
             try:
-                (route,) = netlink.ask(_with_ports(request, flow), rtmsg)
-                following = plan.across(nodes[-1], route.get("RTA_OIF"))
-            except (OSError, IndexError):
+                (route,) = netlink.ask(_with_ports(request, flow))
+                (port,) = struct.unpack("i", netlink.attributes(route[_ROUTE_HEADER:])[_RTA_OIF])
+                following = plan.across(nodes[-1], port)
+            except (OSError, LookupError):
                 raise RecipeError(
                     f"{nodes[-1]!r} has no route to {flow.dst!r}; choose connected hosts, or bring links up"
                 ) from None
