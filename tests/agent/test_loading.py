@@ -123,7 +123,7 @@ def test_where_native_xdp_is_refused_it_falls_back_and_says_so(lab, code_file):
     assert chain.counters(0)["action"]["multiply"] == 3
 
 
-@pytest.mark.parametrize("mode", [Mode(), Mode("option", forward=True)], ids=["ipid", "option-forward"])
+@pytest.mark.parametrize("mode", [Mode(), pytest.param(Mode("option", forward=True), marks=pytest.mark.full)], ids=str)
 def test_a_hundred_reloads_lose_no_packet(lab, mode):
     chain, codes = Chain(lab, 2), [code_of("rs", 8), code_of("qps", 8)]
     chain.load(codes[0], mode)

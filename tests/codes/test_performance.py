@@ -87,8 +87,8 @@ def test_a_code_that_peeling_cannot_finish_is_reported_so():
     assert (summary["finished"], summary["mean"]) == (False, None)
 
 
-def test_three_rs_packets_confirm_a_path_in_a_48_port_fat_tree():
-    found = evaluate_code(code_of("rs", 5), topology=load_topology("fat-tree:48"), trials=5000)
+def test_three_rs_packets_confirm_a_path_in_a_48_port_fat_tree(size):
+    found = evaluate_code(code_of("rs", 5), topology=load_topology("fat-tree:48"), trials=size(500, 5000))
     share = np.mean(found.packets_to_confirm <= 3)
     print(f"confirmed by three packets: {share:.2%}")
     assert share >= 0.99

@@ -99,12 +99,12 @@ def what_is_not_ours(frame, may_write_id):
 
 
 @pytest.fixture(scope="module")
-def mutants():
+def mutants(size):
     rng = random.Random(4)
     seeds = [case.frame for case in TABLE if len(case.frame) < 200]
     marked = (case.frame for case in TABLE if case.option == TRACED)
     seeds += [model.put_option(frame, model.Mark(0x1111, 0x2222, 3, 2)) for frame in marked]
-    return [mutate(rng, rng.choice(seeds)) for _ in range(100_000)]
+    return [mutate(rng, rng.choice(seeds)) for _ in range(size(20_000, 100_000))]
 
 
 def check_mutants(rig, program, frames, may_write_id):
@@ -133,7 +133,7 @@ def test_mutants_are_never_dropped_and_keep_every_byte_that_is_not_ours(rig, loa
     mode, switch = loaded
     outcomes = check_mutants(rig, switch, mutants, mode.carrier == "ipid")
     assert set(outcomes) == {(PASS, False), (PASS, True)} | ({(REDIRECT, True)} if mode.forward else set())
-    assert min(outcomes.values()) > 2000
+    assert min(outcomes.values()) > 0.02 * len(mutants)
 
 
 def test_the_sink_does_no_harm_to_mutants_either(rig, code, mutants):

@@ -22,7 +22,7 @@ def all_true(traces):
     return all(trace.correct and trace.confirmed for trace in traces)
 
 
-@pytest.mark.parametrize("hops", [1, 5])
+@pytest.mark.parametrize("hops", [pytest.param(1, marks=FULL), 5])
 def test_up_and_trace_with_every_default(name, hops):
     assert invoke_json("testbed", "up", f"chain:{hops}", "--name", name)["switches"] == hops
     (trace,) = invoke_json("testbed", "trace", "--name", name)
@@ -39,9 +39,9 @@ def test_trace_fails_if_the_path_is_wrong_or_missing(name):
     assert (trace["path"], trace["reason"]) == (None, "too_few_packets")
 
 
-def test_real_flows_need_what_the_simulation_says(name):
-    code = code_of("qps", 36)
-    traces = Testbed.up("chain:36", code, name=name).trace(flows=500)
+def test_real_flows_need_what_the_simulation_says(name, size):
+    code = code_of("qps", size(8, 36))
+    traces = Testbed.up(f"chain:{code.max_hops}", code, name=name).trace(flows=size(800, 500))
     real, simulated = fmean(trace.packets for trace in traces), evaluate_code(code, decoder="gauss").packets.mean()
     print(f"real {real:.2f}, simulated {simulated:.2f}")
     assert all_true(traces)
@@ -78,7 +78,9 @@ def test_59_switches_give_wide_ids_from_one_table(name, scheme, fragments):
 
 
 @pytest.mark.parametrize(
-    ("mode", "family"), [(Mode(), 4), (Mode(forward=True), 4), (Mode("option", "d", True), 6)], ids=str
+    ("mode", "family"),
+    [pytest.param(Mode(), 4, marks=FULL), (Mode(forward=True), 4), (Mode("option", "d", True), 6)],
+    ids=str,
 )
 def test_flows_spread_over_a_fat_tree_as_the_kernel_would_spread_them(name, mode, family):
     testbed = Testbed.up("fat-tree:4", code_of("qps", 8), mode, name=name)
