@@ -77,7 +77,7 @@ lint: .venv/dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 bench: root dev-setup
 	$(BIN)/python -m benchmarks.speed $(if $(ZOO),--zoo='$(ZOO)')
