@@ -1,4 +1,4 @@
-"""The decoder's speed and memory. Every figure is for the whole command, JSON output included."""
+"""The decoder's speed and memory. Every figure is from the real command, JSON output included."""
 
 import json
 import tempfile

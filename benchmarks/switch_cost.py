@@ -7,13 +7,12 @@ from functools import partial
 
 from benchmarks.measure import Row, Target, interleave
 from recipe_agent import Mode
-from recipe_ebpf.compiler import Template
 from recipe_ebpf.netns import entered
 from recipe_ebpf.programs import compile_switch
 from recipe_ebpf.syscall import Program
 from tests.support import model
 from tests.support.codes import code_of
-from tests.support.lab import Lab
+from tests.support.lab import EMPTY, Lab
 from tests.support.packets import CASES
 from tests.support.rig import Rig
 
@@ -25,7 +24,6 @@ CONTENDERS = {
     "RECIPE-d on the option": ("qps", Mode("option", "d")),
     "rs on the option": ("rs", Mode("option")),
 }
-EMPTY = Template("empty", bytes.fromhex("b7000000020000009500000000000000"), ())
 
 
 def _instruction(operation: int, target: int, source: int = 0, offset: int = 0, value: int = 0) -> bytes:

@@ -7,21 +7,16 @@ from pathlib import Path
 from unittest.mock import patch
 
 from benchmarks.measure import Row, Target, code_file, interleave
-from benchmarks.switch_cost import EMPTY
 from recipe_agent import Mode
 from recipe_ebpf import programs
-from recipe_ebpf.attach import attach
-from recipe_ebpf.interfaces import list_interfaces, select
-from recipe_ebpf.netns import entered
 from tests.support.codes import code_of
-from tests.support.lab import Chain, Lab
+from tests.support.lab import EMPTY, Chain, Lab, attach_to
 
 OFFLOADED, KERNEL, BARE, TRACING = "kernel, offloads on", "kernel", "XDP forwarding alone", "XDP forwarding, traced"
 
 
 def _take_redirects(namespace: str, device: str) -> None:
-    with entered(namespace):
-        attach(EMPTY.load({}), select(list_interfaces(), [device]))
+    attach_to(namespace, device, EMPTY.load({}))
 
 
 def _iperf(chain: Chain, *options: object) -> dict[str, dict[str, float]]:

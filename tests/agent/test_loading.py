@@ -10,17 +10,16 @@ import pytest
 from recipe_agent import Mode, load_switch, switch_status, unload_switch
 from recipe_codes import RecipeError
 from recipe_ebpf.attach import attach
-from recipe_ebpf.interfaces import list_interfaces, select
+from recipe_ebpf.interfaces import list_interfaces
 from recipe_ebpf.netns import entered
-from recipe_ebpf.syscall import XDP, Program
+from recipe_ebpf.syscall import Program
 from tests.support.codes import code_of
 from tests.support.commands import invoke, invoke_json, refusal, run
-from tests.support.lab import Chain
+from tests.support.lab import EMPTY, Chain, attach_to
 from tests.support.traffic import steady_traffic
 
 pytestmark = pytest.mark.kernel
 
-RETURN_PASS = bytes.fromhex("b7000000020000009500000000000000")
 BOTH = "--dev", "left", "--dev", "right"
 
 
@@ -46,8 +45,7 @@ def programs(namespace):
 
 
 def add_stranger(namespace, device):
-    with entered(namespace):
-        attach(Program.load("firewall", XDP, RETURN_PASS, "GPL", []), select(list_interfaces(), [device]))
+    attach_to(namespace, device, replace(EMPTY, name="firewall").load({}))
 
 
 def test_load_status_unload(chain, agent):

@@ -7,14 +7,11 @@ import pytest
 
 from recipe_agent import Mode
 from recipe_decoder import read_capture
-from recipe_ebpf.attach import attach
-from recipe_ebpf.interfaces import list_interfaces, select
-from recipe_ebpf.netns import entered
 from recipe_ebpf.programs import load_sink_program
 from tests.support import model
 from tests.support.codes import code_of
 from tests.support.commands import run
-from tests.support.lab import Chain, Lab
+from tests.support.lab import Chain, Lab, attach_to
 from tests.support.traffic import transfer
 
 pytestmark = pytest.mark.kernel
@@ -28,8 +25,7 @@ FAULTY = "_ws.malformed || ip.checksum.status == 0 || tcp.checksum.status == 0 |
 
 
 def attach_sink(chain, keep_marks=False):
-    with entered(chain.dst):
-        attach(load_sink_program(code_of("qps", 8), keep_marks).program, select(list_interfaces(), ["left"]))
+    attach_to(chain.dst, "left", load_sink_program(code_of("qps", 8), keep_marks).program)
 
 
 @pytest.fixture(scope="module", params=MODES)

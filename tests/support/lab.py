@@ -7,9 +7,19 @@ from contextlib import ExitStack
 from itertools import pairwise
 
 from recipe_agent import load_switch, switch_status
+from recipe_ebpf.attach import attach
+from recipe_ebpf.compiler import Template
+from recipe_ebpf.interfaces import list_interfaces, select
 from recipe_ebpf.netns import entered, sysctl
 from recipe_testbed.decoder_process import decoder_process
 from tests.support.commands import run, wait_for
+
+EMPTY = Template("empty", bytes.fromhex("b7000000020000009500000000000000"), ())  # return XDP_PASS
+
+
+def attach_to(namespace, device, program):
+    with entered(namespace):
+        attach(program, select(list_interfaces(), [device]))
 
 
 class Lab(ExitStack):
