@@ -106,15 +106,26 @@ def _stop_requests() -> Callable[[], bool]:
     return lambda: bool(caught)
 
 
+def _write_whole(data: bytes) -> None:
+    """Under PYTHONUNBUFFERED, a write that a signal interrupts takes only part of the data."""
+    rest = memoryview(data)
+    while rest:
+        rest = rest[sys.stdout.buffer.write(rest) :]
+    sys.stdout.buffer.flush()
+
+
 def _print_events(batches: Iterable["Notices"], as_json: bool) -> None:
     from recipe_decoder.jsonlines import json_lines
     from recipe_decoder.lines import text_line
 
     for notices in batches:
-        if len(notices.records) and as_json:
-            click.echo(json_lines(notices), nl=False)
-        elif len(notices.records):
-            click.echo("\n".join(map(text_line, notices.events)))
+        if not len(notices.records):
+            continue
+        if as_json:
+            _write_whole(json_lines(notices))
+        else:
+            text = "".join(f"{text_line(event)}\n" for event in notices.events)
+            _write_whole(text.encode(sys.stdout.encoding, "backslashreplace"))
 
 
 def _warn_of_losses(totals: dict[str, int]) -> None:

@@ -1,7 +1,12 @@
 """The agent and the decoder on namespaces that the testbed did not make."""
 
+import fcntl
 import json
+import os
 import signal
+import socket
+import termios
+from pathlib import Path
 
 import pytest
 
@@ -9,7 +14,7 @@ from recipe_agent import Mode, load_switch
 from recipe_ebpf.interfaces import list_interfaces
 from recipe_ebpf.netns import entered
 from tests.support.codes import code_of
-from tests.support.commands import command, invoke, refusal
+from tests.support.commands import command, invoke, refusal, wait_for
 from tests.support.lab import Chain
 
 pytestmark = pytest.mark.kernel
@@ -136,3 +141,21 @@ def test_the_daemon_takes_over_after_kill_9_and_cleans_up_on_sigterm(lab, code_f
         ("incomplete", [None] * 2),
     ]
     assert sinks() == []
+
+
+@pytest.mark.parametrize("flags", [[], ["--json"]], ids=["text", "json"])
+def test_a_signal_during_a_blocked_write_cuts_no_event(lab, code_file, flags):
+    chain = Chain(lab, 1)
+    chain.load(code_of("rs", 8))
+    arguments = command("decoder", "run", code_file("rs", 8), "--dev", "left", *flags)
+    daemon = lab.start(chain.dst, *arguments, env=os.environ | {"PYTHONUNBUFFERED": "1"})
+    assert any("decoding on" in line for line in daemon.stderr)
+    daemon.send_signal(signal.SIGSTOP)  # So that the events come in one batch, larger than the pipe.
+    sender = lab.socket(chain.src, socket.AF_INET, socket.SOCK_DGRAM)
+    for port in range(2000, 4000):
+        sender.sendto(b"x", (chain.target[4], port))
+    daemon.send_signal(signal.SIGCONT)
+    wait_for(lambda: int.from_bytes(fcntl.ioctl(daemon.stdout, termios.FIONREAD, bytes(4)), "little") > 60_000)
+    daemon.terminate()
+    wait_for(lambda: "ShdPnd:\t0000000000000000" in Path(f"/proc/{daemon.pid}/status").read_text())
+    assert daemon.communicate(timeout=20)[0].count("decoded") == 2000
