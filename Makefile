@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 RUN_PACKAGES := python3-venv python3-bpfcc linux-libc-dev iproute2 iputils-ping iperf3
 TEST_PACKAGES := ethtool git graphviz nftables tcpdump time traceroute tshark
-COMPILED_SOURCES := $(shell find codes decoder -name '*.py') ebpf/recipe_ebpf/wire.py
+COMPILED_SOURCES := $(shell find codes decoder -name '*.py') ebpf/recipe_ebpf/wire.py ebpf/recipe_ebpf/ring.py
 
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
 .PHONY: help setup dev-setup packages root testbed testbed-down test test-full lint bench reproduce clean
@@ -36,7 +36,7 @@ packages:
 
 # numba's cache does not notice a change in a function that another file calls.
 .venv/compiled: .venv/installed $(COMPILED_SOURCES)
-	@find codes decoder -name '*.nb[ic]' -delete
+	@find codes decoder ebpf -name '*.nb[ic]' -delete
 	@$(BIN)/recipe-decoder prepare
 	@touch $@
 

@@ -3,6 +3,7 @@ code: network.code # Beside this file. The same on every switch and decoder.
 id: 17 # Unique in the network.
 devices: [eth0, eth1] # Every interface on which traffic arrives.
 
+# hook: tc
 # carrier: option
 # protocol: d
 # forward: true

@@ -1,8 +1,9 @@
 """recipe-agent. Heavy modules load inside the commands, so that --help and status are quick."""
 
 import signal
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, fields
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -11,7 +12,7 @@ from recipe_codes.console import Commands, json_option, netns_option, note, prin
 from recipe_codes.errors import RecipeError, UsageError
 from recipe_codes.files import FilePath
 from recipe_codes.switch_id import parse_switch_id
-from recipe_ebpf.settings import CARRIERS, PROTOCOLS, Mode
+from recipe_ebpf.settings import CARRIERS, HOOKS, PROTOCOLS, XDP_HOOK, Mode
 
 if TYPE_CHECKING:
     from recipe_agent.status import SwitchStatus
@@ -19,27 +20,46 @@ if TYPE_CHECKING:
 force_option = click.option("--force", is_flag=True, help="Even if the interface runs another XDP program.")
 
 
-def _load(path: FilePath, switch_id: int, devices: Sequence[str], mode: Mode, **options: Any) -> None:
+def switch_options(required: bool) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """What `load` takes, and `doctor` to try the same."""
+    options = (
+        click.option("--dev", "devices", required=required, multiple=True, metavar="IF", help="Encode what arrives here."),
+        netns_option,
+        click.option("--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."),
+        click.option("--forward", is_flag=True, help="Also forward in XDP, where the kernel would do the same."),
+        click.option("--carrier", type=click.Choice(CARRIERS), default="ipid", help="Where the codeword travels."),
+        click.option("--protocol", type=click.Choice(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d."),
+        click.option("--edge", multiple=True, metavar="IF", help="Start paths here, whatever a packet brings."),
+        click.option("--egress", multiple=True, metavar="IF", help="Report what leaves here, and remove its option."),
+        click.option("--mtu", type=int, help="Never let the option grow a packet beyond this."),
+    )
+    return lambda command: reduce(lambda decorated, option: option(decorated), reversed(options), command)
+
+
+def _take_mode(options: dict[str, Any]) -> Mode:
+    return Mode(**{field.name: options.pop(field.name) for field in fields(Mode)})
+
+
+def _load(path: FilePath, switch_id: int, devices: Sequence[str], mode: Mode, **options: Any) -> dict[str, str]:
     from concurrent.futures import ThreadPoolExecutor
 
     from recipe_codes.codefile import load_code
-    from recipe_ebpf.programs import compile_switch
+    from recipe_ebpf.programs import SwitchBuild
 
     code = load_code(path)
     with ThreadPoolExecutor(1) as pool:
         # BCC works while pyroute2 is imported. `load_switch` finds the result cached, or meets the same error.
-        pool.submit(compile_switch, code, mode, bool(options["edge"]), bool(options["egress"]))
+        pool.submit(SwitchBuild(code, mode, bool(options["edge"]), bool(options["egress"])).compile)
+        from recipe_agent.doctor import load_warnings
         from recipe_agent.switch import load_switch
     modes = load_switch(code, switch_id, devices, mode, **options)
     note(f"loaded switch {switch_id}, code {code.fingerprint}, on {', '.join(modes)}")
-    for device in modes:
-        if modes[device] == "generic":
-            note(f"warning: {device} is in the slower generic mode: its driver or its MTU rules out native XDP")
-    if mode.forward:
-        from recipe_agent.doctor import forwarding_warnings
-
-        for warning in ["--forward bypasses netfilter, tc and IPsec policies", *forwarding_warnings(options["netns"])]:
-            note(f"warning: {warning}")
+    for device in dict.fromkeys(devices):
+        if device not in modes:
+            note(f"{device} is served by the ports below it, so that each frame counts once")
+    for warning in load_warnings(next(iter(modes)), options["netns"]):
+        note(f"warning: {warning}")
+    return modes
 
 
 @click.group(cls=Commands)
@@ -51,20 +71,11 @@ def main() -> None:
 @main.command()
 @click.argument("code")
 @click.option("--id", "switch_id", required=True, metavar="N", help="A number, or a dotted router ID.")
-@click.option("--dev", "devices", required=True, multiple=True, metavar="IF", help="Encode what arrives here.")
-@netns_option
-@click.option("--forward", is_flag=True, help="Also forward in XDP. This bypasses netfilter.")
-@click.option("--carrier", type=click.Choice(CARRIERS), default="ipid", help="Where the codeword travels.")
-@click.option("--protocol", type=click.Choice(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d.")
-@click.option("--edge", multiple=True, metavar="IF", help="Start paths here, and distrust arriving options.")
-@click.option("--egress", multiple=True, metavar="IF", help="Report what leaves here, and remove its option.")
-@click.option("--mtu", type=int, help="Never let the option grow a packet beyond this.")
+@switch_options(required=True)
 @force_option
-def load(
-    code: str, switch_id: str, forward: bool, carrier: str, protocol: str, mtu: int | None, **options: Any
-) -> None:
+def load(code: str, switch_id: str, **options: Any) -> None:
     """Load a code and an ID. Replacing those that run loses no packet."""
-    _load(code, parse_switch_id(switch_id), mode=Mode(carrier, protocol, forward, mtu), **options)
+    _load(code, parse_switch_id(switch_id), mode=_take_mode(options), **options)
 
 
 @main.command()
@@ -78,9 +89,9 @@ def apply(file: str, force: bool) -> None:
 
     config = read_config(file)
     roles = {"edge": config.edge, "egress": config.egress}
-    _load(config.code, config.switch_id, config.devices, config.mode, netns=config.netns, force=force, **roles)
+    loaded = _load(config.code, config.switch_id, config.devices, config.mode, netns=config.netns, force=force, **roles)
     running = (device for switch in switch_status(netns=config.netns) for device in switch.devices)
-    for device in unload_switch([name for name in running if name not in config.devices], netns=config.netns):
+    for device in unload_switch([name for name in running if name not in loaded], netns=config.netns):
         note(f"unloaded {device}, which {file} does not list")
 
 
@@ -102,8 +113,8 @@ def unload(devices: tuple[str, ...], everywhere: bool, netns: str | None, force:
 def _status_rows(switch: "SwitchStatus") -> Iterator[tuple[str, object]]:
     forwarder = "XDP" if switch.forward else "the kernel"
     yield "switch", switch.id
-    yield "code", f"{switch.scheme}, fingerprint {switch.fingerprint}, {switch.scope}"
-    yield "mode", f"carrier {switch.carrier}, protocol {switch.protocol}, forwarded by {forwarder}"
+    yield "code", f"{switch.scheme}, wire {switch.wire}, fingerprint {switch.fingerprint}, {switch.scope}"
+    yield "mode", f"hook {switch.hook}, carrier {switch.carrier}, protocol {switch.protocol}, forwarded by {forwarder}"
     yield "devices", ", ".join(f"{name} ({mode})" for name, mode in switch.devices.items())
     for label, ports in (("edge", switch.edge), ("egress", switch.egress), ("redirects to", switch.redirects_to)):
         if ports:
@@ -130,20 +141,25 @@ def status(netns: str | None, as_json: bool) -> None:
 
 
 @main.command()
-@click.option("--dev", "devices", multiple=True, metavar="IF", help="[default: every Ethernet interface]")
-@netns_option
+@click.argument("code", required=False)
+@switch_options(required=False)
 @json_option
-def doctor(devices: tuple[str, ...], netns: str | None, as_json: bool) -> None:
-    """Check this host, and name the remedy for what is amiss."""
-    from recipe_agent.doctor import PROBLEM, examine
+def doctor(code: str | None, devices: tuple[str, ...], netns: str | None, as_json: bool, **options: Any) -> None:
+    """Check this host, and name the remedy for what is amiss.
 
-    findings = examine(devices, netns)
+    Given a CODE and the options of `load`, it tries just those programs. Otherwise it tries the largest of each kind.
+    """
+    from recipe_agent.doctor import examine
+    from recipe_agent.findings import PROBLEM
+    from recipe_agent.trial import builds_to_try
+
+    findings = examine(devices, netns, builds_to_try(code, _take_mode(options), **options))
     if as_json:
         print_json([finding._asdict() for finding in findings])
     else:
         print_table((finding.level, finding.check, finding.message) for finding in findings)
     if any(finding.level == PROBLEM for finding in findings):
-        raise RecipeError("this host cannot run a switch yet; mend the problems above")
+        raise RecipeError("this host cannot run a switch safely yet; mend the problems above")
 
 
 @main.command()

@@ -11,7 +11,7 @@ from recipe_ebpf.settings import Mode
 
 VERSION = 1
 _REQUIRED = ("code", "id", "devices")
-_KEYS = ("version", *_REQUIRED, "netns", "carrier", "protocol", "forward", "mtu", "edge", "egress")
+_KEYS = ("version", *_REQUIRED, "netns", "carrier", "protocol", "forward", "mtu", "hook", "edge", "egress")
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -27,7 +27,7 @@ class SwitchConfig:
 
 
 def _mode(fields: dict[str, Tree]) -> Mode:
-    text = {key: fields[key].text(key) for key in ("carrier", "protocol", "forward", "mtu") if key in fields}
+    text = {key: fields[key].text(key) for key in ("carrier", "protocol", "forward", "mtu", "hook") if key in fields}
     if text.get("forward", "no").lower() not in _TRUTH:
         raise fields["forward"].error("forward is true or false")
     if "mtu" in text and not (text["mtu"].isdecimal() and len(text["mtu"]) < 7):
@@ -37,6 +37,7 @@ def _mode(fields: dict[str, Tree]) -> Mode:
         protocol=text.get("protocol", Mode.protocol),
         forward=_TRUTH[text.get("forward", "no").lower()],
         mtu=int(text["mtu"]) if "mtu" in text else None,
+        hook=text.get("hook", Mode.hook),
     )
 
 

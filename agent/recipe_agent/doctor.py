@@ -1,66 +1,51 @@
 """Checks of a host, each with its remedy."""
 
 import os
-import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
-from pyroute2 import IPRoute
-
+from recipe_agent import offloads
+from recipe_agent.findings import OK, PROBLEM, WARNING, Finding
 from recipe_codes.errors import RecipeError
-from recipe_ebpf.attach import describe_program
+from recipe_ebpf import versions
 from recipe_ebpf.compiler import find_bcc
-from recipe_ebpf.installed import running_switch
-from recipe_ebpf.interfaces import (
-    ETHTOOL_GET_FLAGS,
-    ETHTOOL_GET_TX_CHECKSUM,
-    GENERIC,
-    NATIVE,
-    Interface,
-    ethtool,
-    list_interfaces,
-    select,
-)
-from recipe_ebpf.netns import FOLDER, entered, sysctl
+from recipe_ebpf.installed import Attachment, Installed, Survey
+from recipe_ebpf.interfaces import GENERIC, Interface, select
+from recipe_ebpf.netns import entered, sysctl
+from recipe_ebpf.ports import PortFlag
 from recipe_ebpf.redirect import redirect_targets
+from recipe_ebpf.stacking import Stack
 from recipe_ebpf.syscall import require_root
 
-OK, WARNING, PROBLEM = "ok", "warning", "problem"
-OLDEST_KERNEL = (5, 15)
-_LRO = 1 << 15
+if TYPE_CHECKING:
+    from recipe_ebpf.programs import SwitchBuild
 
 
-class Finding(NamedTuple):
-    check: str
-    level: str
-    message: str
+def _tested(check: str, name: str, version: versions.Version, tested: Sequence[versions.Version]) -> Finding:
+    if version in tested:
+        return Finding(check, OK, name)
+    return Finding(check, WARNING, f"{name} is untested; the tests have run on {versions.spell(*tested)}")
 
 
-def _kernel() -> Finding:
-    release = os.uname().release
-    if tuple(map(int, re.findall(r"\d+", release)[:2])) < OLDEST_KERNEL:
-        return Finding("kernel", PROBLEM, "{} is too old; use Linux {}.{} or later".format(release, *OLDEST_KERNEL))
-    return Finding("kernel", OK, release)
+def _toolchain(builds: Sequence["SwitchBuild"]) -> Iterator[Finding]:
+    from recipe_agent.trial import try_builds
 
-
-def _toolchain() -> Iterator[Finding]:
-    """Compile and load a real switch, on no interface."""
-    from recipe_codes.code import Code
-    from recipe_ebpf.programs import load_switch_program
-    from recipe_ebpf.settings import Mode
-
-    check = "BCC"
+    check = "kernel"
     try:
-        yield Finding(check, OK, str(find_bcc()))
+        versions.check_kernel()
+        yield _tested(check, os.uname().release, versions.kernel_version(), versions.TESTED_KERNELS)
+        check = "BCC"
+        versions.check_bcc(bcc := find_bcc())
+        version = versions.bcc_version(bcc)
+        yield _tested(check, f"{versions.spell(version) or 'the version'} in {bcc}", version, versions.TESTED_BCC)
         check = "privileges"
         require_root()
         yield Finding(check, OK, "root")
         check = "XDP"
-        load_switch_program(Code("rs", 1), 1, Mode())
-        yield Finding(check, OK, "a switch compiles and loads")
+        try_builds(builds)
+        yield Finding(check, OK, "the switch and the sink compile and load")
     except RecipeError as error:
-        yield Finding(check, PROBLEM, str(error))
+        yield Finding(check, PROBLEM, str(error).removesuffix("; run `recipe-agent doctor`"))
 
 
 def _forwarding() -> Iterator[Finding]:
@@ -71,88 +56,102 @@ def _forwarding() -> Iterator[Finding]:
             yield Finding("forwarding", OK if on else WARNING, f"{family} is on" if on else remedy)
 
 
-def _ecmp() -> Iterator[Finding]:
-    for family in ("ipv4", "ipv6"):
-        policy = sysctl(f"{family}/fib_multipath_hash_policy")
-        if policy.exists() and int(policy.read_text()) > 1:
-            message = f"XDP hashes flows differently under net.{family}.{policy.name}={int(policy.read_text())}"
-            yield Finding("ECMP", WARNING, f"{message}; set it to 0 or 1 before using --forward")
+def _bypass(survey: Survey, ports: Sequence[Interface]) -> Iterator[Finding]:
+    from recipe_agent.bypass import find_obstacles
+
+    obstacles = find_obstacles(survey)
+    forwarders = [switch for switch in survey.switches() if switch.description["forward"]]
+    flags = {port: [switch.ports[port.index].flags for switch in forwarders] for port in ports}
+    taken_from = {port for port in ports if any(PortFlag.MAY_REDIRECT in found for found in flags[port])}
+    taken_to = {port for port in ports if any(PortFlag.HELD not in found for found in flags[port])}
+    cases = [("every packet", reason, bool(taken_from)) for reason in obstacles.everywhere[:1]]
+    for what, reasons, taken in (("arrives on", obstacles.arriving, taken_from), ("leaves by", obstacles.leaving, taken_to)):
+        cases += [(f"what {what} {port.name}", reasons[port], port in taken) for port in ports if port in reasons]
+    for packets, reason, is_bypassed in cases:
+        if is_bypassed:
+            yield Finding("redirect", PROBLEM, f"--forward may still take {packets}, though now {reason}; load again")
+        else:
+            yield Finding("redirect", WARNING, f"--forward leaves {packets} to the kernel, since {reason}")
 
 
-def _namespace_names(wanted: set[int]) -> dict[int, str]:
-    """The names of the namespaces that this one knows by the IDs in `wanted`."""
-    names: dict[int, str] = {}
-    with IPRoute(groups=0) as netlink:
-        for path in FOLDER.glob("*"):
-            if len(names) == len(wanted):
-                break
-            with suppress(Exception), open(path, "rb") as handle:  # A stale file is no namespace.
-                if (found := netlink.get_netnsid(fd=handle.fileno())["nsid"]) in wanted:
-                    names[found] = path.name
-    return names
+def _why_no_redirect(port: Interface) -> str:
+    if port.master is not None:
+        return "it is part of a bridge, bond or VRF"
+    if port.peer:
+        return "load a switch or run the decoder on its veth peer, or turn GRO on there and load again"
+    return "its driver needs native XDP on it, with redirect support"
 
 
-def _offloads(ports: Sequence[Interface]) -> Iterator[Finding]:
-    names = _namespace_names({port.peer_namespace for port in ports if port.peer_namespace is not None})
-    for port in ports:
-        if ethtool(port.name, ETHTOOL_GET_FLAGS) & _LRO:
-            yield Finding("offloads", WARNING, f"{port.name} merges packets; run `ethtool -K {port.name} lro off`")
-        if port.peer and (port.peer_namespace is None or port.peer_namespace in names):
-            there = None if port.peer_namespace is None else names[port.peer_namespace]
-            with entered(there):
-                peer = next(other for other in list_interfaces() if other.index == port.peer)
-                is_router = sysctl("ipv4/ip_forward").read_text().strip() == "1"
-                if not is_router and ethtool(peer.name, ETHTOOL_GET_TX_CHECKSUM):
-                    yield Finding(
-                        "offloads",
-                        WARNING,
-                        f"the sender on {port.name} leaves checksums to an offload, so the kernel forwards its "
-                        f"packets; run `ethtool -K {peer.name} tx off`" + (f" in {there}" if there else ""),
-                    )
-
-
-def _redirects(ports: Sequence[Interface]) -> Iterator[Finding]:
-    capable = redirect_targets(ports)
+def _redirects(survey: Survey, ports: Sequence[Interface]) -> Iterator[Finding]:
+    capable, forwarders = redirect_targets(ports), [one for one in survey.switches() if one.description["forward"]]
     for port in ports:
         if port.index in capable:
             yield Finding("redirect", OK, f"{port.name} can take a redirect")
-            continue
-        if port.master is not None:
-            remedy = "it is part of a bridge, bond or VRF"
-        elif port.peer:
-            remedy = "load a switch or run the decoder on its veth peer, or turn GRO on there and load again"
-        else:
-            remedy = "its driver needs native XDP on it, with redirect support"
-        message = f"{port.name} cannot take a redirect, so the kernel forwards to it: {remedy}"
-        yield Finding("redirect", WARNING, message)
+        elif any(PortFlag.TAKES_REDIRECT in switch.ports[port.index].flags for switch in forwarders):
+            message = f"{port.name} has stopped taking redirects, so packets sent to it are lost"
+            yield Finding("redirect", PROBLEM, f"{message} until the switch notices; load again")
+        elif port.is_ethernet:
+            message = f"{port.name} cannot take a redirect, so the kernel forwards to it: {_why_no_redirect(port)}"
+            yield Finding("redirect", WARNING, message)
 
 
-def _programs(ports: Sequence[Interface]) -> Iterator[Finding]:
+def _strangers(survey: Survey, ports: Sequence[Interface]) -> Iterator[Finding]:
     for port in ports:
-        if port.program_id and not running_switch(port):
-            yield Finding("program", WARNING, f"{describe_program(port)}; `load` needs --force to replace it")
-        elif port.xdp_mode == GENERIC:
-            message = f"{port.name} is in generic mode; for {NATIVE} mode, lower its MTU, unload and load again"
-            yield Finding("program", WARNING, message)
+        owner = survey.owner(port)
+        if (owner and not owner.is_switch) or (not owner and survey.has_stranger(port)):
+            beside = "--hook tc to work beside it, or " * (not owner)
+            yield Finding("program", WARNING, f"{survey.describe(port)}; `load` needs {beside}--force to replace it")
 
 
-def _ports(devices: Sequence[str]) -> list[Interface]:
-    everything = list_interfaces()
-    return select(everything, devices) if devices else [port for port in everything if port.is_ethernet]
+def _running(survey: Survey, switch: Installed, places: Sequence[Attachment]) -> Iterator[Finding]:
+    for at in places:
+        if at.mode == GENERIC:
+            message = "is in the slower generic mode: its driver or its MTU rules out native XDP"
+            yield Finding("program", WARNING, f"{at.interface.name} {message}")
+    if not switch.is_current:
+        yield Finding("program", WARNING, f"switch {switch.description['id']} is of an earlier release; load it again")
+        return
+    stack = Stack(survey.interfaces)
+    for port in (at.interface for at in places):
+        for device in (port, *stack.routing_above(port)):
+            if not switch.ports.knows_mac(port.index, device.mac):
+                message = f"the address of {device.name} is new to the switch, which takes its frames for bridged"
+                yield Finding("ports", WARNING, f"{message}; load again")
+    covered = {at.interface for at in survey.egress if at.owner is switch}
+    for port in survey.interfaces:
+        if port.carries_ip and port not in covered:
+            message = f"the switch does not see what leaves by {port.name}; load again, with no `ingress` qdisc there"
+            yield Finding("ports", WARNING, message)
 
 
-def forwarding_warnings(netns: str | None) -> list[str]:
-    """What `load --forward` should say about this namespace."""
+def _warnings(findings: Sequence[Finding]) -> list[str]:
+    return list(dict.fromkeys(finding.message for finding in findings if finding.level != OK))
+
+
+def load_warnings(device: str, netns: str | None) -> list[str]:
+    """What `load` should say about the switch that it has just put on `device`."""
     with entered(netns):
-        ports = _ports(())
-        findings = [*_forwarding(), *_ecmp(), *_offloads(ports), *_redirects(ports)]
-    return [finding.message for finding in findings if finding.level != OK]
+        survey = Survey()
+        switch = survey.owner(select(survey.interfaces, [device])[0])
+        if switch not in (switches := survey.switches()):
+            return []
+        findings = [*_running(survey, switch, switches[switch]), *offloads.for_switch(switch, switches[switch])]
+        if switch.description["forward"]:
+            ports = [port for port in survey.interfaces if port.is_ethernet]
+            findings += [*_forwarding(), *offloads.for_forwarding(ports), *_redirects(survey, ports)]
+            findings += _bypass(survey, ports)
+    return _warnings(findings)
 
 
-def examine(devices: Sequence[str], netns: str | None) -> list[Finding]:
-    findings = [_kernel(), *_toolchain()]
+def examine(devices: Sequence[str], netns: str | None, builds: Sequence["SwitchBuild"]) -> list[Finding]:
+    findings = list(_toolchain(builds))
     if os.geteuid() == 0:
         with entered(netns):
-            ports = _ports(devices)
-            findings += [*_forwarding(), *_ecmp(), *_programs(ports), *_offloads(ports), *_redirects(ports)]
-    return findings
+            survey = Survey()
+            everything = [port for port in survey.interfaces if port.carries_ip]
+            ports = select(survey.interfaces, devices) if devices else everything
+            findings += [*_forwarding(), *_strangers(survey, ports)]
+            for switch, places in survey.switches().items():
+                findings += [*_running(survey, switch, places), *offloads.for_switch(switch, places)]
+            findings += [*offloads.for_forwarding(ports), *_redirects(survey, ports), *_bypass(survey, ports)]
+    return list(dict.fromkeys(findings))

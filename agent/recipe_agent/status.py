@@ -1,12 +1,13 @@
 """What the kernel says about the switches of a namespace."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 from recipe_ebpf.counters import Counters
-from recipe_ebpf.installed import Installed, PortFlag, running_switch
-from recipe_ebpf.interfaces import Interface, list_interfaces
+from recipe_ebpf.installed import Attachment, Installed, Survey
+from recipe_ebpf.interfaces import Interface
 from recipe_ebpf.netns import entered
+from recipe_ebpf.ports import PortFlag
+from recipe_ebpf.settings import XDP_HOOK
 from recipe_ebpf.syscall import require_root
 
 
@@ -21,24 +22,27 @@ class SwitchStatus:
     forward: bool
     mtu: int | None
     program_id: int
-    devices: dict[str, str]  # Each with its XDP mode.
+    devices: dict[str, str]  # Each with its mode: "native", "generic" or "tc".
     edge: list[str]
     egress: list[str]
     redirects_to: list[str]
     counters: Counters
+    hook: str = XDP_HOOK
+    wire: int = 1
 
 
-def _status(switch: Installed, devices: list[Interface], everything: list[Interface]) -> SwitchStatus:
-    flags = {port.name: switch.port_flags(port.index) for port in everything} if "ports" in switch.maps else {}
-    fields = ("id", "scheme", "fingerprint", "scope", "carrier", "protocol", "forward", "mtu")
+def _status(switch: Installed, places: list[Attachment], everything: list[Interface]) -> SwitchStatus:
+    flags = {port.name: switch.ports[port.index].flags for port in everything}
+    fields = ("id", "scheme", "fingerprint", "scope", "carrier", "protocol", "forward", "mtu", "hook", "wire")
     redirecting = PortFlag.TAKES_REDIRECT | PortFlag.HELD
+    redirects = not switch.is_current or any(PortFlag.MAY_REDIRECT in flags[at.interface.name] for at in places)
     return SwitchStatus(
         **{name: switch.description[name] for name in fields},
-        program_id=switch.program.id,
-        devices={device.name: str(device.xdp_mode) for device in devices},
+        program_id=places[0].program.id,
+        devices={at.interface.name: at.mode for at in places},
         edge=[name for name in flags if PortFlag.EDGE in flags[name]],
         egress=[name for name in flags if PortFlag.EGRESS in flags[name]],
-        redirects_to=[name for name in flags if flags[name] & redirecting == PortFlag.TAKES_REDIRECT],
+        redirects_to=[name for name in flags if redirects and flags[name] & redirecting == PortFlag.TAKES_REDIRECT],
         counters=switch.counters(),
     )
 
@@ -47,9 +51,5 @@ def switch_status(*, netns: str | None = None) -> list[SwitchStatus]:
     """One entry for each `load` that is still in force."""
     require_root()
     with entered(netns):
-        everything = list_interfaces()
-    by_program: dict[int | None, list[Interface]] = defaultdict(list)
-    for interface in everything:
-        by_program[interface.program_id].append(interface)
-    found = ((running_switch(devices[0]), devices) for devices in by_program.values())
-    return [_status(switch, devices, everything) for switch, devices in found if switch]
+        survey = Survey()
+    return [_status(switch, places, survey.interfaces) for switch, places in survey.switches().items()]

@@ -9,7 +9,7 @@ import click
 from recipe_codes.console import Commands, json_option, note, print_json, print_table
 from recipe_codes.errors import UsageError
 from recipe_codes.files import check_writable
-from recipe_codes.limits import DEFAULT_ROWS, MAX_BLOCKS, OBJECTIVES, SCHEMES
+from recipe_codes.limits import DEFAULT_ROWS, MAX_BLOCKS, OBJECTIVES, SCHEMES, WIRES
 from recipe_codes.scope import PROTOCOLS, Scope
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ output_option = click.option("-o", "--output", required=True, metavar="CODE", he
 def table_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         output_option,
+        click.option("--wire", type=click.Choice(WIRES), default=1, help="2 survives segmentation and merging."),
         click.option("--seed", default=0, help="Seeds the AVST and the packet hash."),
         click.option("--fragments", default=1, help="1, 2 or 4, for 16-, 32- or 64-bit switch IDs."),
         click.option("--rows", type=int, help=f"Rows of the AVST.  [default: {DEFAULT_ROWS}]"),
@@ -133,13 +134,14 @@ def show(code: str, as_json: bool) -> None:
     from recipe_codes.exporting import xdd_lists
 
     loaded = load_code(code)
-    facts = {"max_id": loaded.max_id, "salt": f"{loaded.salt:#018x}"}
+    facts = {"wire": loaded.wire, "max_id": loaded.max_id, "salt": f"{loaded.salt:#018x}"}
     if as_json:
         print_json(describe(loaded) | facts | {"xdd": xdd_lists(loaded)})
         return
     rows: list[tuple[str, object]] = [
         ("scheme", loaded.scheme),
         ("fingerprint", loaded.fingerprint),
+        ("wire", loaded.wire),
         ("max hops", loaded.max_hops),
         ("switch IDs", f"1 to {loaded.max_id}"),
         ("scope", loaded.scope),

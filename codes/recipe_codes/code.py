@@ -11,7 +11,7 @@ import numpy as np
 
 from recipe_codes.arrays import Bytes, Floats
 from recipe_codes.errors import UsageError
-from recipe_codes.limits import FRAGMENTS, MAX_BLOCKS, MAX_ROWS, PRIME
+from recipe_codes.limits import FRAGMENTS, MAX_BLOCKS, MAX_ROWS, PRIME, WIRES
 from recipe_codes.scope import Scope
 from recipe_codes.xdd import Apa, apa_from_xdd
 
@@ -30,6 +30,11 @@ def check_shape(max_hops: int, fragments: int, rows: int | None = None, seed: in
         raise UsageError(f"an AVST cannot have {rows} rows; choose from 1 to {MAX_ROWS}")
 
 
+def check_wire(wire: int) -> None:
+    if wire not in WIRES:
+        raise UsageError(f"there is no wire format {wire!r}; choose 1 or 2")
+
+
 @dataclass(frozen=True, eq=False)
 class Code:
     """Make one with `design_code`, `import_code` or `load_code`."""
@@ -43,6 +48,15 @@ class Code:
     packed_avst: Bytes = field(default_factory=lambda: np.zeros((0, 0), np.uint8), repr=False)
     parameters: Mapping[str, Any] = field(default_factory=dict)
     scope: Scope = field(default_factory=Scope)
+    wire: int = 1
+
+    def __post_init__(self) -> None:
+        check_wire(self.wire)
+
+    @property
+    def counts_hops(self) -> bool:
+        """Whether switches on ipid read their place from the TTL. With rs on wire 2, the decoder finds it."""
+        return self.wire == 1 or self.family != "rs"
 
     @property
     def family(self) -> str:
@@ -69,6 +83,7 @@ class Code:
     @cached_property
     def _coding_digest(self) -> bytes:
         shape = f"{self.family} {self.max_hops} {self.fragments} {self.seed} {self.rows}\n"
+        shape += f"wire {self.wire}\n" if self.wire > 1 else ""
         tables = self.xdd.astype("<f8").tobytes() + self.packed_avst.tobytes()
         return hashlib.sha256(shape.encode() + tables).digest()
 

@@ -16,7 +16,7 @@ from recipe_codes.scope import Scope
 from recipe_codes.xdd import check_feasible
 
 FORMAT = "recipe-code"
-VERSION = 1
+VERSIONS = (1, 2)  # Version 2 adds `wire`. A wire 1 code is written as version 1, which every release reads.
 MAX_FILE_MB = 96
 
 
@@ -24,7 +24,8 @@ def describe(code: Code) -> dict[str, Any]:
     """Every field but the tables."""
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": code.wire,
+        **({"wire": code.wire} if code.wire > 1 else {}),
         "scheme": code.scheme,
         "max_hops": code.max_hops,
         "fragments": code.fragments,
@@ -52,7 +53,7 @@ def load_code(path: FilePath) -> Code:
         if document["format"] != FORMAT:
             raise ValueError
         version = _integer(document, "version")
-        if version == VERSION:
+        if version in VERSIONS:
             return _build(document)
     except (RecipeError, ValueError, TypeError, LookupError, AttributeError, RecursionError, zlib.error):
         problem = "is damaged or truncated" if FORMAT.encode() in data[:64] else "is not a code file"
@@ -70,6 +71,7 @@ def _build(document: dict[str, Any]) -> Code:
         scheme=str(document["scheme"]),
         parameters=dict(document["parameters"]),
         scope=Scope.parse(**document["scope"]),
+        wire=_integer(document, "wire") if document["version"] > 1 else 1,
         **shape,
         **(_tables(document, shape["max_hops"] * shape["fragments"], shape["rows"]) if has_tables else {}),
     )

@@ -8,7 +8,7 @@ from typing import Any
 from recipe_codes import distributions
 from recipe_codes.arrays import Floats, Objective
 from recipe_codes.avst import pack_avst, sample_avst
-from recipe_codes.code import Code, check_shape
+from recipe_codes.code import Code, check_shape, check_wire
 from recipe_codes.errors import UsageError
 from recipe_codes.limits import DEFAULT_ROWS, OBJECTIVES, SCHEMES
 from recipe_codes.scope import Scope
@@ -30,14 +30,17 @@ def design_code(
     share: float | None = None,
     xor_probability: float | None = None,
     tune: bool = False,
+    wire: int = 1,
 ) -> Code:
     """Design a code for paths of up to `max_hops` switches. The same arguments give the same code.
 
-    `objective` is for qps and hrs, `weights` (by path length) for qps, and the last three for pint.
+    `objective` is for qps and hrs, `weights` (by path length) for qps, and the next three for pint.
+    A `wire` of 2 gives marks that survive segmentation and merging.
     """
     if scheme not in SCHEMES:
         raise UsageError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
     check_shape(max_hops, fragments, rows, seed)
+    check_wire(wire)
     _refuse_unless(scheme, ("qps", "hrs"), objective=objective)
     _refuse_unless(scheme, ("qps",), weights=weights)
     _refuse_unless(scheme, ("pint",), share=share, xor_probability=xor_probability, tune=tune or None)
@@ -46,7 +49,7 @@ def design_code(
         case "rs":
             if rows is not None:
                 raise UsageError("rs has no table; leave out --rows")
-            return Code(scheme, max_hops, fragments, seed, scope=scope or Scope())
+            return Code(scheme, max_hops, fragments, seed, scope=scope or Scope(), wire=wire)
         case "qps":
             xdd, parameters = _qps(max_hops, fragments, objective or "second-order", weights or {max_hops: 1})
         case "hrs":
@@ -61,7 +64,7 @@ def design_code(
             xdd, parameters = distributions.dense(blocks), {}
             # A row drawn twice wastes a packet; this many rows keep that under a fifth of one.
             rows = rows or max(DEFAULT_ROWS, math.ceil(2.5 * blocks**2))
-    return code_from_xdd(scheme, xdd, rows, fragments, seed, scope, parameters)
+    return code_from_xdd(scheme, xdd, rows, fragments, seed, scope, parameters, wire)
 
 
 def code_from_xdd(
@@ -72,12 +75,13 @@ def code_from_xdd(
     seed: int,
     scope: Scope | None,
     parameters: Mapping[str, Any],
+    wire: int,
 ) -> Code:
     check_feasible(xdd)
     rows = rows or DEFAULT_ROWS
     packed = pack_avst(sample_avst(apa_from_xdd(xdd), rows, seed))
     max_hops = (len(xdd) - 1) // fragments
-    return Code(scheme, max_hops, fragments, seed, rows, xdd, packed, parameters, scope or Scope())
+    return Code(scheme, max_hops, fragments, seed, rows, xdd, packed, parameters, scope or Scope(), wire)
 
 
 def _refuse_unless(scheme: str, users: tuple[str, ...], **options: object) -> None:

@@ -140,7 +140,7 @@ def evaluate_code(
             kernels.peel_flows(rules, new_peeler(blocks, limit), by_degree, *flows, out.reshape(-1))
             return out
         atlas = network.atlas._replace(scratch=network.atlas.scratch.copy(), trial=network.atlas.trial.copy())
-        words = np.zeros(int(workspace_words(rules, network.hops)), np.uint64)
+        words = np.zeros(int(workspace_words(rules, rules.max_hops)), np.uint64)
         memory = network.state.copy(), words, words.view(np.uint16)
         kernels.solve_flows(rules, Hints(new_known_paths(0, 0), atlas), *memory, by_degree, *flows, limit, out)
         return out

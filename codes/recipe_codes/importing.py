@@ -22,7 +22,7 @@ XDD_COLUMNS = ["hop", "degree", "probability"]
 
 
 def import_code(
-    path: FilePath, *, rows: int | None = None, fragments: int = 1, seed: int = 0, scope: Scope | None = None
+    path: FilePath, *, rows: int | None = None, fragments: int = 1, seed: int = 0, scope: Scope | None = None, wire: int = 1
 ) -> Code:
     """Read a sequence or an APA, check that it is feasible, and sample its AVST."""
     check_shape(1, fragments, rows, seed)
@@ -34,7 +34,7 @@ def import_code(
             raise RecipeError(f"{len(xdd) - 1} blocks do not divide into IDs of {fragments}; add or drop hops")
     except RecipeError as error:
         raise RecipeError(f"{path}: {error}") from None
-    return code_from_xdd("custom", xdd, rows, fragments, seed, scope, {})
+    return code_from_xdd("custom", xdd, rows, fragments, seed, scope, {}, wire)
 
 
 def _from_json(text: str) -> Sheet:

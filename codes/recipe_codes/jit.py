@@ -48,3 +48,23 @@ def prefetch(typing_context: Any, address: Any) -> Any:
         builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [pointer, *how])
 
     return numba.void(address), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def load_acquire(typing_context: Any, address: Any) -> Any:
+    """In compiled code: the 64-bit word there. No later read is done before this one."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(builder.inttoptr(arguments[0], ir.IntType(64).as_pointer()), "acquire", 8)
+
+    return numba.int64(address), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def store_release(typing_context: Any, address: Any, value: Any) -> Any:
+    """In compiled code: write a 64-bit word there, once every earlier read is done."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store_atomic(arguments[1], builder.inttoptr(arguments[0], ir.IntType(64).as_pointer()), "release", 8)
+
+    return numba.void(address, numba.int64), generate

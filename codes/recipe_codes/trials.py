@@ -3,7 +3,7 @@
 import numpy as np
 
 from recipe_codes.arrays import Blocks, Ints, Records, Word, Words
-from recipe_codes.decoding import attempt, family, peeling
+from recipe_codes.decoding import any_length, attempt, family, peeling
 from recipe_codes.decoding.attempt import Hints
 from recipe_codes.decoding.known import same_path
 from recipe_codes.decoding.peeling import Peeler
@@ -50,7 +50,7 @@ def solve_flows(
 ) -> None:
     """For each flow, the packets until the daemon's decoder has its path, and until it confirms it."""
     state = states[0]
-    work = carve(rules, words, quarters, 0, paths.shape[1] // rules.fragments)
+    work = carve(rules, words, quarters, 0, paths.shape[1] // rules.fragments if rules.counts_hops else rules.max_hops)
     for flow in range(len(paths)):
         path = paths[flow]
         state.attempt = 0
@@ -58,11 +58,14 @@ def solve_flows(
         for packet in range(1, limit + 1):
             hashed = packet_hash(seeds[flow], packet)
             value = family.codeword(rules, family.read_packet(rules, hashed, by_degree, len(path)), path)
-            standing = attempt.advance(rules, hints, state, work, hashed, by_degree, value)
+            if rules.counts_hops:
+                standing = attempt.advance(rules, hints, state, work, hashed, by_degree, value)
+            else:
+                standing = any_length.advance(rules, hints, state, work, hashed, value)
             if standing >= attempt.CONTRADICTED:
                 attempt.begin(hints, state, work, True)
             elif standing != attempt.OPEN and out[flow, FIRST_SOLUTION] == UNFINISHED:
-                out[flow, FIRST_SOLUTION] = packet if same_path(work.candidate, path) else WRONG
+                out[flow, FIRST_SOLUTION] = packet if state.blocks == len(path) and same_path(work.candidate, path) else WRONG
             if standing == attempt.PROVEN:
                 out[flow, CONFIRMATION] = packet
                 break

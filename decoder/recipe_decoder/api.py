@@ -37,7 +37,7 @@ class Decoder:
 
     def observe(self, observations: Iterable[Observation]) -> list[Event]:
         """Take packets in the order of their arrival: all of them, or after an error none."""
-        return _events(self._tracker.observe(to_records(observations)))
+        return _events(self._tracker.observe(to_records(observations, self._tracker.code.counts_hops)))
 
     def expire(self, now_ns: int) -> list[Event]:
         """End the flows that have been idle. Observations move the clock too, so this is for quiet times."""

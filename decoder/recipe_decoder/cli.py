@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ import click
 from recipe_codes.console import Commands, json_option, netns_option, note, print_json
 from recipe_codes.errors import RecipeError, UsageError
 from recipe_decoder.limits import Limits
+from recipe_ebpf.settings import HOOKS, XDP_HOOK
 
 if TYPE_CHECKING:
     from recipe_codes.code import Code
@@ -41,8 +42,9 @@ def sink_options(command: Command) -> Command:
     for option in (
         click.option("--force", is_flag=True, help="Even if the interface runs another XDP program."),
         click.option("--keep-marks", is_flag=True, help="Leave codewords in the packets, for tcpdump here."),
+        click.option("--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."),
         netns_option,
-        click.option("--dev", "device", required=True, metavar="IF", help="Where the traffic arrives."),
+        click.option("--dev", "devices", required=True, multiple=True, metavar="IF", help="Where the traffic arrives."),
     ):
         command = option(command)
     return command
@@ -83,17 +85,17 @@ def _tracker(
 
 @contextmanager
 def _daemon(
-    path: str, device: str, netns: str | None, keep_marks: bool, force: bool, **tracking: Any
+    path: str, devices: Sequence[str], netns: str | None, hook: str, keep_marks: bool, force: bool, **tracking: Any
 ) -> Iterator["Daemon"]:
-    from recipe_decoder.feed import find_interface, open_feed
+    from recipe_decoder.feed import SinkOptions, check_devices, open_feed
     from recipe_ebpf.netns import entered
 
     with entered(netns):
-        find_interface(device)  # A wrong name should not wait for the engine to load.
+        check_devices(devices)  # A wrong name should not wait for the engine to load.
     tracker = _tracker(path, **tracking)
     from recipe_decoder.daemon import Daemon
 
-    with open_feed(tracker.code, device, netns, keep_marks, force) as feed:
+    with open_feed(tracker.code, devices, netns, SinkOptions(hook, keep_marks, force)) as feed:
         yield Daemon(tracker, feed)
 
 
@@ -148,7 +150,7 @@ def main() -> None:
 @click.option("--listen", metavar="[ADDRESS:]PORT", help="Serve metrics, on loopback unless told otherwise.")
 @json_option
 def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
-    """Decode what arrives on an interface, until stopped."""
+    """Decode what arrives on interfaces, until stopped."""
     with ExitStack() as stack:
         if listen:
             from recipe_codes.serving import parse_listen, serving_metrics
@@ -162,7 +164,8 @@ def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
             note(f"serving {stack.enter_context(serving_metrics(listen, lambda: collect(daemon)))}")
         if as_json:
             print_json({"event": "ready"})
-        note(f"decoding on {daemon.feed.device} ({daemon.feed.mode} XDP), code {daemon.tracker.code.fingerprint}")
+        places = (f"{name} ({mode}{' XDP' * (mode not in HOOKS)})" for name, mode in daemon.feed.modes.items())
+        note(f"decoding on {', '.join(places)}, code {daemon.tracker.code.fingerprint}")
         _print_events(daemon.run(should_stop), as_json)
         _warn_of_losses(daemon.totals())
 
@@ -192,15 +195,15 @@ def read(code: str, capture: str, as_json: bool, **options: Any) -> None:
 def top(code: str | None, **options: Any) -> None:
     """Watch flows, paths and changes. It shows the decoder that runs on the interface, or else starts one."""
     from recipe_decoder.control import fetch_snapshot
-    from recipe_decoder.feed import control_name, find_interface
+    from recipe_decoder.feed import check_devices, control_names
     from recipe_decoder.top import screen
     from recipe_ebpf.netns import entered
 
     if not (sys.stdin.isatty() and sys.stdout.isatty()):
         raise UsageError("top needs a terminal; for a pipe, use `recipe-decoder run`")
     with entered(options["netns"]):
-        name = control_name(find_interface(options["device"]))
-        if fetch_snapshot(name):
+        check_devices(options["devices"])
+        if name := next(filter(fetch_snapshot, control_names(options["devices"])), None):
             should_stop = _stop_requests()
             with screen() as (draw, wants_to_quit):
                 while snapshot := fetch_snapshot(name):
@@ -209,7 +212,7 @@ def top(code: str | None, **options: Any) -> None:
                         return
             raise RecipeError("the decoder has stopped; start it again, or give top a code file")
     if code is None:
-        raise UsageError(f"no decoder runs on {options['device']}; give a code file, and top runs its own")
+        raise UsageError(f"no decoder runs on {options['devices'][0]}; give a code file, and top runs its own")
     with _daemon(code, **options) as daemon, screen() as (draw, wants_to_quit):
         should_stop, next_draw = _stop_requests(), 0.0
         for _ in daemon.run(lambda: should_stop() or wants_to_quit(0)):
@@ -223,6 +226,8 @@ def prepare() -> None:
     """Compile the decoder now, as its first start otherwise would. Run it once after installing."""
     from recipe_codes.code import Code
     from recipe_decoder.capture.reader import compile_readers
+    from recipe_ebpf.ring import compile_reader
 
     _ready_tracker(Code("rs", 1), None, Limits(), known_paths=True)
     compile_readers()
+    compile_reader()

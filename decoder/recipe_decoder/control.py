@@ -1,6 +1,6 @@
-"""The socket by which a decoder holds its interface, and shows `top` what it knows.
+"""The sockets by which a decoder holds its interfaces, and shows `top` what it knows.
 
-Its name is abstract, so the kernel frees it however the process ends.
+Their names are abstract, so the kernel frees them however the process ends.
 """
 
 import json
@@ -26,30 +26,34 @@ def _is_trusted(peer: socket.socket) -> bool:
     return struct.unpack("3I", peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[1] == os.geteuid()
 
 
-class ControlSocket:
-    def __init__(self, name: str, device: str) -> None:
-        self._listener = socket.socket(socket.AF_UNIX)
+class ControlSockets:
+    def __init__(self) -> None:
+        self._listeners: dict[int, socket.socket] = {}
+        self._waiting = select.poll()
+
+    def claim(self, name: str, device: str) -> None:
+        listener = socket.socket(socket.AF_UNIX)
+        self._listeners[listener.fileno()] = listener
         try:
-            self._listener.bind(_address(name))
+            listener.bind(_address(name))
         except OSError:
-            self._listener.close()
             raise RecipeError(
                 f"a decoder already runs on {device}; stop it, or watch it with `recipe-decoder top`"
             ) from None
-        self._listener.listen()
+        listener.listen()
+        self._waiting.register(listener, select.POLLIN)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._listener.close()
+        for listener in self._listeners.values():
+            listener.close()
 
     def wait(self, seconds: float, snapshot: Callable[[], Snapshot]) -> None:
         """Sleep, unless a viewer wants an answer."""
-        waiting = select.poll()
-        waiting.register(self._listener, select.POLLIN)
-        if waiting.poll(1000 * seconds):
-            with suppress(OSError), self._listener.accept()[0] as viewer:
+        for fd, _ in self._waiting.poll(1000 * seconds):
+            with suppress(OSError), self._listeners[fd].accept()[0] as viewer:
                 viewer.settimeout(_PATIENCE)
                 if _is_trusted(viewer):
                     viewer.sendall(json.dumps(snapshot()).encode())

@@ -31,12 +31,11 @@ class Daemon:
         while not should_stop():
             now = time.monotonic_ns()  # The kernel stamps observations by this clock.
             self.tracker.time_offset_ns = time.time_ns() - now
-            records = self.feed.ring.read(_BATCH)
+            records, caught_up = self.feed.read(_BATCH, now)
             for notices in self.tracker.observe(records):
                 if len(notices.records):
                     self._changes.extend(notices.of_type(CHANGED).events)
                 yield notices
-            caught_up = len(records) < _BATCH
             if caught_up and now >= next_expiry:
                 yield from self.tracker.expire(now)
                 next_expiry = now + _EXPIRY_NS
@@ -45,7 +44,7 @@ class Daemon:
                 self.feed.check()
                 next_check = now + _CHECK_NS
         self.feed.stop()
-        yield from self.tracker.observe(self.feed.ring.read(self.feed.ring.capacity))
+        yield from self.tracker.observe(self.feed.read_rest())
         yield from self.tracker.expire()
 
     def totals(self) -> dict[str, int]:
@@ -58,7 +57,7 @@ class Daemon:
         by_path = Counter((found.flow[:2], found.path, found.names) for found in flows)
         ranked = sorted(by_path.items(), key=lambda item: (-by_ends[item[0][0]], item[0][0], -item[1], item[0][1]))
         return {
-            "device": self.feed.device,
+            "device": ", ".join(self.feed.modes),
             "code": f"{self.tracker.code.scheme} {self.tracker.code.fingerprint}",
             "totals": self.totals() | {"confirmed": confirmed, "changes": self.tracker.tally.events["changed"]},
             "paths": [

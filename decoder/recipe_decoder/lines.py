@@ -37,5 +37,5 @@ def text_line(event: Event) -> str:
     if event.reason:
         notes.append(REASONS[event.reason])
     flow = flow_text(event.src, event.dst, event.proto, event.sport, event.dport)
-    path = path_text(event.path, event.names)
+    path = path_text(event.path, event.names) or "unknown"
     return f"{format_time(event.time_ns)} {event.event:10} {flow}  path {path}  ({'; '.join(notes)})"

@@ -28,8 +28,9 @@ def collect(daemon: Daemon) -> Iterator[Metric]:
     tracker, tally = daemon.tracker, daemon.tracker.tally
     values = daemon.totals()
     values |= {"loops": tally.loops, "off_topology": tally.off_topology, "max_flows": tracker.limits.max_flows}
-    info = GaugeMetricFamily("recipe_decoder_info", "The code and the interface.", labels=["fingerprint", "device"])
-    info.add_metric([tracker.code.fingerprint, daemon.feed.device], 1)
+    info = GaugeMetricFamily("recipe_decoder_info", "The code, and each interface.", labels=["fingerprint", "device"])
+    for device in daemon.feed.modes:
+        info.add_metric([tracker.code.fingerprint, device], 1)
     yield info
     for name, description in _COUNTERS.items():
         yield CounterMetricFamily(f"recipe_decoder_{name}", description, values[name])

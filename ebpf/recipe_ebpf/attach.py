@@ -1,100 +1,192 @@
-"""Putting a program on several interfaces, or taking it off: all of them or none."""
+"""Putting a load on several interfaces, or taking one off: all of them or none, even under `kill -9`.
 
-import errno
-import os
-from collections.abc import Sequence
-from typing import NamedTuple
+The kernel swaps any number of XDP programs in one call. Nothing does that for tc programs, so those are
+attached out of force, and one write to a word that all loads share then hands their ports over.
+Call everything here with the namespace locked.
+"""
 
-from pyroute2.netlink.rtnl import RTM_SETLINK
-from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
+import secrets
+import struct
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from recipe_codes.errors import RecipeError
-from recipe_ebpf import netlink
-from recipe_ebpf.interfaces import GENERIC, NATIVE, OFFLOADED, Interface, list_interfaces
-from recipe_ebpf.redirect import tell_senders
+from recipe_ebpf import tc, xdp
+from recipe_ebpf.installed import NO_GRO, Installed, Survey
+from recipe_ebpf.interfaces import GENERIC, NATIVE, Interface
+from recipe_ebpf.netns import locked
+from recipe_ebpf.ports import PortFlag
+from recipe_ebpf.settings import TC_HOOK
+from recipe_ebpf.stacking import Stack
 from recipe_ebpf.syscall import Program
+from recipe_ebpf.xdp import Swap
 
-_MODE_FLAGS = {GENERIC: 2, NATIVE: 4, OFFLOADED: 8}
-_ONLY_IF_EXPECTED = 16  # XDP_FLAGS_REPLACE
-_NATIVE_REFUSED = (errno.EOPNOTSUPP, errno.ERANGE, errno.EINVAL, errno.ENOSPC, errno.ENOMEM)
+if TYPE_CHECKING:
+    from recipe_ebpf.programs import Load
 
-
-class _Swap(NamedTuple):
-    """Fails unless `old` is still what the interface runs, so a racing program is never lost."""
-
-    interface: Interface
-    mode: str
-    old: Program | None
-    new: Program | None
-
-    def message(self) -> bytes:
-        attributes = [
-            ("IFLA_XDP_FD", self.new.fd if self.new else -1),
-            ("IFLA_XDP_EXPECTED_FD", self.old.fd if self.old else -1),
-            ("IFLA_XDP_FLAGS", _MODE_FLAGS[self.mode] | _ONLY_IF_EXPECTED),
-        ]
-        xdp = [("IFLA_XDP", {"attrs": attributes})]
-        return netlink.encode(ifinfmsg, RTM_SETLINK, attrs=xdp, index=self.interface.index)
+_IN_HANDOVER = PortFlag.ARRIVING | PortFlag.LEAVING
+_RETURN_PASS = bytes.fromhex("b7000000020000009500000000000000")
 
 
-def _send(swaps: Sequence[_Swap]) -> list[int]:
-    return netlink.send([swap.message() for swap in swaps])
+def settle() -> Survey:
+    """Remove what is not in force. This ends a handover, undoes one that failed, and tidies up after a crash."""
+    survey = Survey()
+    idle = [one for one in survey.ingress if survey.serving.get(one.interface) is not one]
+    in_force = {one.owner for one in survey.serving.values()}
+    idle += (one for one in survey.egress if one.owner not in in_force)
+    swaps = [Swap.of(one.interface, None) for one in idle if not one.filter]
+    for port in survey.interfaces:
+        if survey.xdp_name(port) == NO_GRO and not (port in survey.serving and survey.serving[port].mode == GENERIC):
+            swaps.append(Swap.of(port, None))
+    xdp.apply(swaps)
+    for one in idle:
+        if one.filter:
+            tc.remove(one.filter, one.program)
+    for load in in_force:
+        for port in survey.interfaces:
+            if load.ports[port.index].flags & _IN_HANDOVER:
+                load.ports.set_flag(port.index, _IN_HANDOVER, False)
+    return Survey() if idle or swaps else survey
 
 
-def _roll_back(swaps: Sequence[_Swap]) -> None:
-    now = {interface.index: interface for interface in list_interfaces()}
-    undo = []
-    for swap in swaps:
-        current = now.get(swap.interface.index)
-        if current and current.program_id == (swap.new.id if swap.new else None):
-            undo.append(_Swap(current, current.xdp_mode or swap.mode, swap.new, swap.old))
-    _send(undo)
+@contextmanager
+def changing() -> Iterator[Survey]:
+    """Lock this thread's namespace, and survey it."""
+    with locked():
+        yield settle()
 
 
-def _apply(interfaces: Sequence[Interface], new: Program | None) -> list[_Swap]:
-    # A replacement keeps the mode: changing it would leave a gap without any program.
-    swaps = [
-        _Swap(port, port.xdp_mode or NATIVE, Program.open(port.program_id) if port.program_id else None, new)
-        for port in interfaces
+class _Handover:
+    def __init__(self, survey: Survey) -> None:
+        self._survey, self._stack = survey, Stack(survey.interfaces)
+        self._token = secrets.randbelow(2**32 - 1) + 1
+        self._loads: list[Installed] = []
+        self._swaps: list[Swap] = []
+
+    def __enter__(self) -> "_Handover":
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
+        try:
+            if failure:
+                xdp.undo(self._swaps)
+            elif self._loads:
+                self._loads[0].maps["handover"].put(bytes(4), struct.pack("I", self._token))
+        finally:
+            settle()
+
+    def _flag(self, load: Installed, port: Interface, flag: PortFlag) -> None:
+        self._loads.append(load)
+        for seen in self._stack.seen_as(port):
+            entry = load.ports[seen.index]
+            load.ports[seen.index] = entry._replace(flags=entry.flags | flag, handover=self._token)
+
+    def give(self, port: Interface, load: Installed) -> None:
+        self._flag(load, port, PortFlag.ARRIVING)
+
+    def take(self, port: Interface) -> None:
+        if (owner := self._survey.owner(port)) and owner.is_current:
+            self._flag(owner, port, PortFlag.LEAVING)
+
+    def evictions(self, ports: Iterable[Interface], strangers: Collection[Interface]) -> list[Swap]:
+        """For the XDP programs that know no handover. Generic ones first: they block changes to devices below."""
+        survey = self._survey
+        evicted = (
+            port
+            for port in ports
+            if ((owner := survey.owner(port)) and not owner.is_current) or (port in strangers and survey.has_stranger(port))
+        )
+        ordered = sorted(evicted, key=lambda port: (port.xdp_mode != GENERIC, -len(self._stack.below(port))))
+        return [Swap.of(port, None) for port in ordered]
+
+    def swap(self, swaps: Sequence[Swap]) -> list[Interface]:
+        self._swaps += swaps
+        return xdp.apply(swaps)
+
+
+def check_alone(targets: Collection[Interface], survey: Survey) -> None:
+    """A frame must not meet a second program of ours above or below a target."""
+    stack = Stack(survey.interfaces)
+    for target in targets:
+        for other in (*stack.above(target), *stack.below(target)):
+            if other in survey.serving and other not in targets:
+                raise RecipeError(
+                    f"{survey.describe(other)} and shares its frames with {target.name}, so they would count twice; "
+                    f"give both with --dev, or run `recipe-agent unload --force --dev {other.name}` first"
+                )
+
+
+def _stop_gro(handover: _Handover, ports: Iterable[Interface]) -> None:
+    """Wire 1 marks only single packets, and the kernel does not merge on a card that has a generic XDP program."""
+    from recipe_ebpf.compiler import Template
+
+    if cards := [port for port in ports if port.kind is None and port.is_ethernet]:
+        now = [port for port in Survey().interfaces if port.index in {card.index for card in cards}]
+        program = Template(NO_GRO, _RETURN_PASS, ()).load({})
+        handover.swap([Swap.of(port, program, GENERIC) for port in now if not port.program_id])
+
+
+def _add_egress(program: Program, survey: Survey, needed: Collection[Interface]) -> None:
+    """Everywhere, since any interface may be the one that a packet is routed out of."""
+    for port in survey.interfaces:
+        try:
+            if port.carries_ip:
+                tc.add(program, port, tc.EGRESS)
+        except RecipeError:
+            if port in needed:
+                raise
+
+
+def attach(
+    load: "Load",
+    survey: Survey,
+    targets: Sequence[Interface],
+    *,
+    tc_only: Collection[Interface] = (),
+    vacate: Collection[Interface] = (),
+    needs_egress: Collection[Interface] = (),
+) -> dict[str, str]:
+    """Put `load` in place of what serves `targets`, and leave `vacate` with nothing. Returns each target's mode.
+
+    Where native XDP is not to be had, the tc hook stands in: generic XDP runs at the same point, but cannot
+    tell a merged packet, and leaves the kernel's running checksum stale.
+    """
+    at_xdp = load.installed.description["hook"] != TC_HOOK
+    native = [
+        port
+        for port in targets
+        if at_xdp and port.is_ethernet and port.xdp_mode in (None, NATIVE) and port not in tc_only
     ]
-    try:
-        results = list(zip(swaps, _send(swaps), strict=True))
-        refused = [swap for swap, error in results if error in _NATIVE_REFUSED and swap.old is None]
-        retries = [swap._replace(mode=GENERIC) for swap in refused]
-        results = [result for result in results if result[0] not in refused]
-        results += zip(retries, _send(retries), strict=True)
-        for swap, error in results:
-            if error:
-                raise RecipeError(_explain(swap.interface, error))
-    except BaseException:
-        _roll_back(swaps)
-        raise
-    return [swap for swap, _ in results]
+    # Where a native program runs already, the swap is the handover. Empty ports then join it, to be one step.
+    swapped = [port for port in native if port.program_id]
+    swapped += [port for port in native if swapped and not port.program_id and port not in survey.serving]
+    with _Handover(survey) as handover:
+        if load.installed.is_switch:
+            _add_egress(load.egress, survey, needs_egress)
+        for port in (*targets, *vacate):
+            if port not in swapped and port not in vacate:
+                handover.give(port, load.installed)
+            if port not in swapped or (port in survey.serving and survey.serving[port].filter):
+                handover.take(port)
+        at_tc = [port for port in targets if port not in native]
+        for port in at_tc:
+            tc.add(load.at_tc, port, tc.INGRESS)
+        evictions = handover.evictions((*at_tc, *vacate), at_tc if at_xdp else ())
+        refused = handover.swap([*evictions, *(Swap.of(port, load.at_xdp) for port in native)])
+        for port in refused:
+            handover.give(port, load.installed)
+            tc.add(load.at_tc, port, tc.INGRESS)
+        if at_xdp and load.installed.description["wire"] == 1:
+            _stop_gro(handover, (*at_tc, *refused))
+    fallback = GENERIC if at_xdp else TC_HOOK
+    return {port.name: NATIVE if port in native and port not in refused else fallback for port in targets}
 
 
-def _explain(interface: Interface, error: int) -> str:
-    remedy = {
-        errno.EEXIST: "another XDP program is on it or on a device above it; remove that, or try again",
-        errno.EBUSY: "a running process holds the XDP program on it; stop that process",
-    }.get(error, "`ip -d link show` and the kernel log may say why")
-    return f"cannot change {interface.name} ({os.strerror(error)}), so nothing was changed: {remedy}"
-
-
-def attach(program: Program, interfaces: Sequence[Interface]) -> dict[str, str]:
-    """Replace whatever `interfaces` ran when they were listed. Returns each one's XDP mode."""
-    done = _apply(interfaces, program)
-    for swap in done:
-        if swap.interface.peer and swap.mode == NATIVE and swap.old is None:
-            tell_senders(swap.interface, takes_redirect=True)
-    return {swap.interface.name: swap.mode for swap in done}
-
-
-def detach(interfaces: Sequence[Interface]) -> None:
-    for interface in interfaces:
-        tell_senders(interface, takes_redirect=False)
-    _apply(interfaces, None)
-
-
-def describe_program(interface: Interface) -> str:
-    name = Program.open(interface.program_id or 0).name or "without a name"
-    return f"{interface.name} runs the XDP program {name} (ID {interface.program_id})"
+def detach(survey: Survey, targets: Sequence[Interface]) -> None:
+    """Our program from each target, or else another tool's XDP program."""
+    with _Handover(survey) as handover:
+        for port in targets:
+            handover.take(port)
+        strangers = [port for port in targets if port not in survey.serving]
+        handover.swap(handover.evictions(targets, strangers))

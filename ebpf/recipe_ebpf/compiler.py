@@ -12,7 +12,8 @@ from glob import glob
 from pathlib import Path
 
 from recipe_codes.errors import RecipeError
-from recipe_ebpf.syscall import XDP, Map, Program
+from recipe_ebpf.syscall import XDP, Map, Program, ProgramKind
+from recipe_ebpf.versions import check_bcc, check_kernel
 
 SOURCES = Path(__file__).parent / "c"
 LICENCE = "Dual MIT/GPL"
@@ -40,23 +41,28 @@ class Template:
     name: str
     instructions: bytes
     slots: tuple[str, ...]
+    kind: ProgramKind = XDP
 
-    def load(self, maps: Mapping[str, Map], kind: int = XDP) -> Program:
+    def load(self, maps: Mapping[str, Map]) -> Program:
         code = bytearray(self.instructions)
         for place in range(0, len(code), 8):
             if code[place] == _LOAD_WIDE and code[place + 1] >> 4:
                 (slot,) = struct.unpack_from("i", code, place + 4)
                 struct.pack_into("i", code, place + 4, maps[self.slots[slot]].fd)
-        return Program.load(self.name, kind, bytes(code), LICENCE, list(maps.values()))
+        return Program.load(self.name, self.kind, bytes(code), LICENCE, list(maps.values()))
 
 
-def compile_program(source: Path, name: str, defines: Mapping[str, object], slots: tuple[str, ...]) -> Template:
+def compile_program(
+    source: Path, name: str, kind: ProgramKind, defines: Mapping[str, object], slots: tuple[str, ...]
+) -> Template:
+    check_kernel()
+    check_bcc(find_bcc())
     numbered = {f"SLOT_{slot.upper()}": number for number, slot in enumerate(slots)}
     flags = tuple(f"-D{key}={value}" for key, value in {**defines, **numbered}.items())
-    return Template(name, _run_bcc(find_bcc(), source, name, flags), slots)
+    return Template(name, _run_bcc(find_bcc(), source, name, flags), slots, kind)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def _run_bcc(bcc: Path, source: Path, function: str, flags: tuple[str, ...]) -> bytes:
     if not os.path.exists("/usr/include/linux/types.h"):
         raise RecipeError("the Linux UAPI headers are missing; run `apt-get install linux-libc-dev`")

@@ -3,11 +3,12 @@
 import re
 import struct
 
+from recipe_ebpf.btf import U32, U64
 from recipe_ebpf.compiler import SOURCES
 from recipe_ebpf.syscall import PERCPU_ARRAY, Map, MapShape
 
 NAMES: list[tuple[str, str]] = re.findall(r"\tX\((\w+), (\w+)\)", (SOURCES / "counters.h").read_text())
-SHAPE = MapShape("counters", PERCPU_ARRAY, 4, 8, len(NAMES))
+SHAPE = MapShape.of("counters", PERCPU_ARRAY, U32, U64, len(NAMES))
 
 Counters = dict[str, dict[str, int]]  # By group, then name.
 
@@ -18,3 +19,11 @@ def read_counters(counters: Map) -> Counters:
         by_cpu = counters.get(struct.pack("I", number)) or b""
         groups.setdefault(group, {})[name] = sum(memoryview(by_cpu).cast("Q"))
     return groups
+
+
+def copy_counters(counters: Map) -> Map:
+    """A map of today's shape that starts from the totals of an earlier release's."""
+    copy, totals = Map.create(SHAPE), read_counters(counters)
+    for number, (group, name) in enumerate(NAMES):
+        copy.put_for_all_cpus(struct.pack("I", number), struct.pack("Q", totals[group][name]))
+    return copy

@@ -2,77 +2,151 @@
 
 import json
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
-from enum import IntFlag
-from typing import Any
+from typing import Any, NamedTuple
 
+from recipe_ebpf import tc
+from recipe_ebpf.btf import U8, U16, Array, Struct
 from recipe_ebpf.counters import Counters, read_counters
-from recipe_ebpf.interfaces import Interface
+from recipe_ebpf.interfaces import GENERIC, Interface, list_interfaces
+from recipe_ebpf.ports import PortFlag, PortTable
+from recipe_ebpf.settings import TC_HOOK, XDP_HOOK
 from recipe_ebpf.syscall import Map, Program
 
-SWITCH, SINK = "recipe_switch", "recipe_sink"
-LAYOUT = 1  # Of the maps. Raise it when any changes, so that a reload starts them afresh.
-LOW_PORTS = 512  # Interface indexes below this have their own map.
+SWITCH, EGRESS, SINK, NO_GRO = "recipe_switch", "recipe_egress", "recipe_sink", "recipe_no_gro"
+LAYOUT = 2  # Of the maps. Raise it when any changes, so that a reload starts them afresh.
 
 _ID_BLOCKS = struct.Struct("4H")
-_PORT = struct.Struct("H6s")
-
-
-class PortFlag(IntFlag):
-    EDGE = 1
-    EGRESS = 2
-    TAKES_REDIRECT = 4
-    HELD = 8  # Left to the kernel on request, so that its queueing disciplines see the traffic.
 
 
 def settings_map(id_blocks: list[int], description: dict[str, Any]) -> Map:
-    """The ID for the program, and after it a description for us."""
+    """The ID for the programs, and after it a description for us."""
     blocks = _ID_BLOCKS.pack(*id_blocks, *[0] * (4 - len(id_blocks)))
-    return Map.constant("settings", blocks + json.dumps(description | {"layout": LAYOUT}).encode())
+    text = json.dumps(description | {"layout": LAYOUT}).encode()
+    text += b" " * (len(text) % 2)
+    return Map.constant("settings", blocks + text, Struct("settings", id=Array(U16, 4), json=Array(U8, len(text))))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Installed:
-    program: Program
+    """One load of a switch or a sink. All its programs hold all its maps."""
+
     maps: dict[str, Map]
     description: dict[str, Any]
 
     @classmethod
-    def of(cls, program: Program) -> "Installed | None":
-        """None for someone else's program."""
-        maps = program.maps() if program.name in (SWITCH, SINK) else {}
-        if "settings" not in maps:
-            return None
-        return cls(program, maps, json.loads((maps["settings"].get(bytes(4)) or b"")[_ID_BLOCKS.size :]))
+    def of(cls, maps: dict[str, Map]) -> "Installed":
+        stored = json.loads((maps["settings"].get(bytes(4)) or b"")[_ID_BLOCKS.size :])
+        # Layout 1 has the mode at the top, where an agent of that time looks for switches whose ports it may write.
+        return cls(maps, {"hook": XDP_HOOK, "wire": 1} | stored | stored.get("mode", {}))
 
-    @classmethod
-    def find(cls, program_id: int | None) -> "Installed | None":
-        try:
-            return cls.of(Program.open(program_id)) if program_id else None
-        except FileNotFoundError:  # Replaced since its ID was read.
-            return None
+    @property
+    def key(self) -> int:
+        return self.maps["settings"].id
 
     @property
     def is_switch(self) -> bool:
-        return self.program.name == SWITCH
+        return "id" in self.description
+
+    @property
+    def is_current(self) -> bool:
+        return self.description["layout"] == LAYOUT
+
+    @property
+    def ports(self) -> PortTable:
+        return PortTable(self.maps)
 
     def counters(self) -> Counters:
         return read_counters(self.maps["counters"])
 
-    def _ports(self, index: int) -> Map:
-        return self.maps["low_ports" if index < LOW_PORTS else "ports"]
-
-    def port_flags(self, index: int) -> PortFlag:
-        value = self._ports(index).get(struct.pack("I", index))
-        return PortFlag(_PORT.unpack(value)[0] if value else 0)
-
-    def set_port(self, index: int, mac: bytes, flags: PortFlag) -> None:
-        self._ports(index).put(struct.pack("I", index), _PORT.pack(flags, mac))
-
-    def flag_port(self, index: int, mac: bytes, flag: PortFlag, on: bool) -> None:
-        self.set_port(index, mac, self.port_flags(index) & ~flag | (flag if on else 0))
+    def is_in_force(self, index: int) -> bool:
+        """As port.h decides it."""
+        port = self.ports[index]
+        if not port.flags & (PortFlag.ARRIVING | PortFlag.LEAVING):
+            return True
+        is_committed = self.maps["handover"].get(bytes(4)) == struct.pack("I", port.handover)
+        return is_committed == (PortFlag.ARRIVING in port.flags)
 
 
-def running_switch(interface: Interface) -> Installed | None:
-    installed = Installed.find(interface.program_id)
-    return installed if installed and installed.is_switch else None
+class Attachment(NamedTuple):
+    interface: Interface
+    program: Program
+    owner: Installed
+    filter: tc.Filter | None  # None at the XDP hook.
+
+    @property
+    def mode(self) -> str:
+        if not self.filter:
+            return str(self.interface.xdp_mode)
+        return TC_HOOK if self.owner.description["hook"] == TC_HOOK else GENERIC
+
+
+def _open(program_id: int | None) -> Program | None:
+    try:
+        return Program.open(program_id) if program_id else None
+    except FileNotFoundError:  # Replaced since its ID was read.
+        return None
+
+
+class Survey:
+    """What we have attached in this thread's namespace.
+
+    With `namespace_id` it is another namespace, whose XDP programs alone can be seen from here.
+    """
+
+    def __init__(self, namespace_id: int | None = None) -> None:
+        self.interfaces = list_interfaces(namespace_id)
+        self._programs: dict[int | None, tuple[Program | None, Installed | None]] = {}
+        self._loads: dict[int, Installed] = {}
+        found = list(self._attachments(tc.list_filters(self.interfaces) if namespace_id is None else []))
+        self.egress = [one for one in found if one.program.name == EGRESS]
+        self.ingress = [one for one in found if one.program.name != EGRESS]
+        # For each interface, the program that reads what arrives. Any other there is left from a handover.
+        self.serving = {one.interface: one for one in self.ingress if one.owner.is_in_force(one.interface.index)}
+
+    def _identify(self, program_id: int | None) -> tuple[Program | None, Installed | None]:
+        if program_id not in self._programs:
+            program = _open(program_id)
+            maps = program.maps() if program and program.name in (SWITCH, EGRESS, SINK) else {}
+            owner = self._loads.setdefault(maps["settings"].id, Installed.of(maps)) if "settings" in maps else None
+            self._programs[program_id] = program, owner
+        return self._programs[program_id]
+
+    def _attachments(self, filters: list[tc.Filter]) -> Iterator[Attachment]:
+        places = [(interface, interface.program_id, None) for interface in self.interfaces]
+        for interface, program_id, found in [*places, *((one.interface, one.program_id, one) for one in filters)]:
+            program, owner = self._identify(program_id)
+            if program and owner:
+                yield Attachment(interface, program, owner, found)
+
+    @property
+    def loads(self) -> list[Installed]:
+        """Also those that are in force nowhere."""
+        return list(self._loads.values())
+
+    def switches(self) -> dict[Installed, list[Attachment]]:
+        found: dict[Installed, list[Attachment]] = {}
+        for one in sorted(self.serving.values(), key=lambda one: one.interface.index):
+            if one.owner.is_switch:
+                found.setdefault(one.owner, []).append(one)
+        return found
+
+    def owner(self, interface: Interface) -> Installed | None:
+        return self.serving[interface].owner if interface in self.serving else None
+
+    def is_ours(self, program_id: int | None) -> bool:
+        return self._identify(program_id)[1] is not None
+
+    def xdp_name(self, interface: Interface) -> str | None:
+        program = self._identify(interface.program_id)[0]
+        return program.name or "without a name" if program else None
+
+    def has_stranger(self, interface: Interface) -> bool:
+        """Whether another tool's XDP program is on it."""
+        return self.xdp_name(interface) not in (None, NO_GRO) and not self.is_ours(interface.program_id)
+
+    def describe(self, interface: Interface) -> str:
+        if (owner := self.owner(interface)) and not self.has_stranger(interface):
+            return f"{interface.name} runs " + (f"switch {owner.description['id']}" if owner.is_switch else "a sink")
+        return f"{interface.name} runs the XDP program {self.xdp_name(interface)} (ID {interface.program_id})"

@@ -12,14 +12,20 @@ from recipe_codes.errors import RecipeError
 from recipe_ebpf import netlink
 
 NATIVE, GENERIC, OFFLOADED = "native", "generic", "offloaded"
-ETHTOOL_GET_TX_CHECKSUM, ETHTOOL_SET_TX_CHECKSUM, ETHTOOL_GET_FLAGS = 0x16, 0x17, 0x25
+ETHTOOL_GET_TX_CHECKSUM, ETHTOOL_SET_TX_CHECKSUM, ETHTOOL_GET_TSO = 0x16, 0x17, 0x1E
+ETHTOOL_GET_FLAGS, ETHTOOL_GET_GRO = 0x25, 0x2B
 
 _ARPHRD_ETHER = 1
+# Devices that carry bare IP packets: PPP, raw IP, IPIP, IP6TNL, SIT, GRE, IP6GRE, and "none" for tun and WireGuard.
+_ARPHRD_BARE_IP = (512, 519, 768, 769, 776, 778, 823, 0xFFFE)
 _SIOCETHTOOL = 0x8946
 _RTM_GETLINK = 18
-_LINK = struct.Struct("2xHi8x")  # struct ifinfomsg
+_IFF_UP = 1
+_LINK = struct.Struct("2xHiI4x")  # struct ifinfomsg
 # IFLA_* in linux/if_link.h.
-_ADDRESS, _IFNAME, _PEER, _MASTER, _LINKINFO, _PEER_NETNSID, _XDP, _TARGET_NETNSID = 1, 3, 5, 10, 18, 37, 43, 46
+_ADDRESS, _IFNAME, _MTU, _LINKED, _MASTER, _LINKINFO = 1, 3, 4, 5, 10, 18
+_LINKED_NETNSID, _XDP, _TARGET_NETNSID = 37, 43, 46
+_ON_A_PARENT = ("vlan", "macvlan", "macvtap", "ipvlan", "ipvtap")
 _INFO_KIND = 1
 _ATTACHMENTS = {NATIVE: 5, GENERIC: 6, OFFLOADED: 7}
 
@@ -28,9 +34,14 @@ _ATTACHMENTS = {NATIVE: 5, GENERIC: 6, OFFLOADED: 7}
 class Interface:
     name: str
     index: int
+    kind: str | None  # As `ip link add` names it. A card has none.
     is_ethernet: bool
+    carries_ip: bool
+    is_up: bool
     mac: bytes
+    mtu: int
     master: int | None  # A bridge, bond or VRF above it.
+    parent: int | None  # The device below a VLAN or the like, if it is in this namespace.
     peer: int | None  # A veth's other end, and the ID of that end's namespace if it is another.
     peer_namespace: int | None
     xdp_mode: str | None
@@ -38,19 +49,26 @@ class Interface:
 
 
 def _interface(reply: bytes) -> Interface:
-    link_type, index = _LINK.unpack_from(reply)
+    link_type, index, flags = _LINK.unpack_from(reply)
     found = netlink.attributes(reply[_LINK.size :])
     xdp, link_info = (netlink.attributes(found.get(nest, b"")) for nest in (_XDP, _LINKINFO))
     mode = next((mode for mode, key in _ATTACHMENTS.items() if key in xdp), None)
+    kind = link_info.get(_INFO_KIND, b"").rstrip(b"\0").decode() or None
+    linked, elsewhere = netlink.number(found.get(_LINKED)), netlink.number(found.get(_LINKED_NETNSID))
     is_ethernet = link_type == _ARPHRD_ETHER
     return Interface(
         name=os.fsdecode(found[_IFNAME].rstrip(b"\0")),
         index=index,
+        kind=kind,
         is_ethernet=is_ethernet,
+        carries_ip=is_ethernet or link_type in _ARPHRD_BARE_IP,
+        is_up=bool(flags & _IFF_UP),
         mac=found[_ADDRESS] if is_ethernet else bytes(6),
+        mtu=netlink.number(found[_MTU]) or 0,
         master=netlink.number(found.get(_MASTER)),
-        peer=(netlink.number(found.get(_PEER)) or index) if link_info.get(_INFO_KIND) == b"veth\0" else None,
-        peer_namespace=netlink.number(found.get(_PEER_NETNSID)),
+        parent=linked if kind in _ON_A_PARENT and elsewhere is None else None,
+        peer=(linked or index) if kind == "veth" else None,
+        peer_namespace=elsewhere,
         xdp_mode=mode,
         program_id=netlink.number(xdp[_ATTACHMENTS[mode]]) if mode else None,
     )
@@ -69,9 +87,13 @@ def select(interfaces: list[Interface], names: Iterable[str]) -> list[Interface]
         if name not in by_name:
             some = ", ".join(list(by_name)[:12])
             raise RecipeError(f"there is no interface {name!r}; choose from {some}, or give another --netns")
-        if not by_name[name].is_ethernet:
-            raise RecipeError(f"{name} is not an Ethernet interface; choose one that is")
+        if not by_name[name].carries_ip:
+            raise RecipeError(f"{name} is not an Ethernet interface or an IP tunnel; choose one that is")
     return [by_name[name] for name in wanted]
+
+
+def find_peer(veth: Interface) -> Interface | None:
+    return next((other for other in list_interfaces(veth.peer_namespace) if other.index == veth.peer), None)
 
 
 def ethtool(name: str, command: int, value: int = 0) -> int:

@@ -1,8 +1,10 @@
 """Working inside a network namespace."""
 
+import fcntl
 import os
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from recipe_codes.errors import RecipeError
@@ -10,6 +12,7 @@ from recipe_ebpf.syscall import last_error, libc
 
 FOLDER = Path("/run/netns")
 CLONE_NEWNET = 0x40000000
+_LOCK_SECONDS = 120
 
 
 def _join(fd: int) -> None:
@@ -53,3 +56,21 @@ def entered(name: str | None) -> Iterator[None]:
 def sysctl(name: str) -> Path:
     """The file of a setting under net/, such as "ipv4/ip_forward", for this thread's namespace."""
     return Path("/proc/sys/net", name)
+
+
+@contextmanager
+def locked() -> Iterator[None]:
+    """Keep our other commands from changing this thread's namespace meanwhile."""
+    deadline = time.monotonic() + _LOCK_SECONDS
+    with open("/proc/thread-self/ns/net", "rb") as namespace:
+        while True:
+            with suppress(BlockingIOError):
+                fcntl.flock(namespace, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            if time.monotonic() > deadline:
+                raise RecipeError("another command is changing this namespace; let it finish, and try again")
+            time.sleep(0.01)
+        try:
+            yield
+        finally:
+            fcntl.flock(namespace, fcntl.LOCK_UN)  # Closing is not enough if a child has the descriptor.

@@ -1,63 +1,112 @@
 """The switch and the sink: specialised for a code, given their maps, and loaded."""
 
-from collections.abc import Iterable
-from dataclasses import asdict
-from functools import lru_cache
+import struct
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass
+from functools import cached_property, lru_cache
+from typing import Any
 
 from recipe_codes.code import Code
-from recipe_ebpf import counters, wire
+from recipe_ebpf import counters, maps, ports
 from recipe_ebpf.compiler import SOURCES, Template, compile_program
-from recipe_ebpf.installed import LAYOUT, LOW_PORTS, SINK, SWITCH, Installed, settings_map
+from recipe_ebpf.installed import EGRESS, SINK, SWITCH, Installed, settings_map
 from recipe_ebpf.scope import scope_defines, scope_maps
-from recipe_ebpf.settings import MAX_MTU, Mode
-from recipe_ebpf.syscall import ARRAY, HASH, LRU_HASH, NO_PREALLOC, RINGBUF, Map, MapShape
-
-SLOTS = (
-    "settings",
-    "counters",
-    "table",
-    "low_ports",
-    "ports",
-    "narrowest",
-    "reports",
-    "sampled",
-    "scope_prefixes",
-    "scope_ports",
-)
-MAX_PORTS = 4096
-RING_BYTES = 8 << 20
-
-_PORTS = MapShape("low_ports", ARRAY, 4, 8, LOW_PORTS), MapShape("ports", HASH, 4, 8, MAX_PORTS, NO_PREALLOC)
-_NARROWEST = MapShape("narrowest", ARRAY, 4, 16, 1)
-_REPORTS = MapShape("reports", RINGBUF, 0, 0, RING_BYTES)
-_SAMPLED = MapShape("sampled", LRU_HASH, wire.FLOW.itemsize, 16, 16_384)
+from recipe_ebpf.settings import MAX_MTU, TC_HOOK, XDP_HOOK, Mode
+from recipe_ebpf.syscall import SCHED_CLS, XDP, XDP_ON_DEVMAP, Map, MapShape, Program, ProgramKind
+from recipe_ebpf.versions import kernel_version
 
 
-def _code_defines(code: Code) -> dict[str, object]:
-    return scope_defines(code.scope) | {"SALT": f"{code.salt:#x}ULL"}
+def _compile(file: str, name: str, kind: ProgramKind, defines: Mapping[str, object]) -> Template:
+    fixed = {"HOOK_TC": int(kind == SCHED_CLS), "LOW_PORTS": ports.LOW_PORTS}
+    return compile_program(SOURCES / file, name, kind, fixed | dict(defines), maps.SLOTS)
 
 
-def compile_switch(
-    code: Code, mode: Mode, has_edge: bool = False, has_egress: bool = False, encode: bool = True
-) -> Template:
-    """Without `encode` it only forwards, which is the baseline for benchmarks."""
-    mode.check_scheme(code.scheme)
-    numbers = {
+def _defines(code: Code, **numbers: int) -> dict[str, object]:
+    numbers |= {
+        "WIRE": code.wire,
+        "COUNTS_HOPS": code.counts_hops,
         "MAX_HOPS": code.max_hops,
-        "FRAGMENTS": code.fragments,
-        "AVST_ROWS": code.rows,
-        "FAMILY_RS": code.family == "rs",
-        "BY_DEGREE": mode.protocol == "d",
-        "CARRIER_OPTION": mode.carrier == "option",
-        "FORWARD": mode.forward,
-        "MTU_LIMIT": mode.mtu or MAX_MTU,
-        "LOW_PORTS": LOW_PORTS,
-        "HAS_EDGE": has_edge,
-        "HAS_EGRESS": has_egress,
-        "ENCODE": encode,
+        "FLOW_SLOTS": maps.FLOW_SLOTS,
     }
-    defines = _code_defines(code) | {name: int(value) for name, value in numbers.items()}
-    return compile_program(SOURCES / "switch.c", SWITCH, defines, SLOTS)
+    return scope_defines(code.scope) | {"SALT": f"{code.salt:#x}ULL"} | {name: int(n) for name, n in numbers.items()}
+
+
+@dataclass(frozen=True)
+class SwitchBuild:
+    """All that a switch's programs are compiled for. Without `encode` it only forwards, as a baseline."""
+
+    code: Code
+    mode: Mode
+    has_edge: bool = False
+    has_egress: bool = False
+    encode: bool = True
+
+    def __post_init__(self) -> None:
+        self.mode.check_scheme(self.code.scheme)
+
+    def _compile(self, file: str, name: str, kind: ProgramKind, has_edge: bool) -> Template:
+        code, mode = self.code, self.mode
+        defines = _defines(
+            code,
+            FRAGMENTS=code.fragments,
+            AVST_ROWS=code.rows,
+            FAMILY_RS=code.family == "rs",
+            BY_DEGREE=mode.protocol == "d",
+            CARRIER_OPTION=mode.carrier == "option",
+            FORWARD=mode.forward,
+            MTU_LIMIT=mode.mtu or MAX_MTU,
+            HAS_EDGE=has_edge,
+            HAS_EGRESS=self.has_egress,
+            ENCODE=self.encode,
+            TRANSIT_SLOTS=maps.transit_slots(),
+            FIB_TAKES_MARK=kernel_version() >= (6, 10),
+        )
+        return _compile(file, name, kind, defines)
+
+    def ingress(self, hook: str) -> Template:
+        return self._compile("switch.c", SWITCH, SCHED_CLS if hook == TC_HOOK else XDP, self.has_edge)
+
+    def egress(self) -> Template:
+        return self._compile("egress.c", EGRESS, SCHED_CLS, False)
+
+    def delivery(self) -> Template:
+        return _compile("delivered.c", "recipe_deliver", XDP_ON_DEVMAP, {})
+
+    def compile(self) -> None:
+        """What every load of it needs, side by side. The results are cached."""
+        jobs: list[Callable[[], Template]] = [lambda: self.ingress(self.mode.hook), self.egress]
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda job: job(), jobs + [self.delivery] * self.mode.forward))
+
+
+class Load:
+    """A switch or a sink that is in the kernel, but on no interface yet. Its programs load when first wanted."""
+
+    def __init__(self, held: dict[str, Map], ingress: Callable[[str], Template], build: SwitchBuild | None) -> None:
+        self.installed, self._ingress, self._build = Installed.of(held), ingress, build
+
+    @cached_property
+    def at_xdp(self) -> Program:
+        return self._ingress(XDP_HOOK).load(self.installed.maps)
+
+    @cached_property
+    def at_tc(self) -> Program:
+        return self._ingress(TC_HOOK).load(self.installed.maps)
+
+    @cached_property
+    def egress(self) -> Program:
+        assert self._build
+        return self._build.egress().load(self.installed.maps)
+
+    def open_lanes(self, lanes: Mapping[int, int]) -> None:
+        """Let redirects reach interfaces of this thread's namespace. `lanes` gives each one's index by its lane."""
+        assert self._build
+        held = self.installed.maps
+        # Not all the maps: `lanes` holds this program, and the two would keep each other alive.
+        program = self._build.delivery().load({name: held[name] for name in ("low_ports", "ports", "undelivered")})
+        for lane, index in lanes.items():
+            held["lanes"].put(struct.pack("I", lane), struct.pack("Ii", index, program.fd))
 
 
 @lru_cache(maxsize=2)
@@ -67,43 +116,54 @@ def _table_map(code: Code, protocol: str) -> Map:
     return Map.constant("table", table.tobytes())
 
 
-def _carried_over(shapes: Iterable[MapShape], previous: Installed | None) -> dict[str, Map]:
-    """Keep the maps of the program being replaced: counters go on, and so does a decoder that reads it."""
-    kept = previous.maps if previous and previous.description["layout"] == LAYOUT else {}
+def _create(shapes: Iterable[MapShape], kept: Mapping[str, Map]) -> dict[str, Map]:
     return {shape.name: kept.get(shape.name) or Map.create(shape) for shape in shapes}
 
 
-def _load(template: Template, maps: dict[str, Map]) -> Installed:
-    installed = Installed.of(template.load(maps))
-    assert installed is not None
-    return installed
+def _lasting_maps(previous: Installed | None) -> dict[str, Map]:
+    """Those of the switch being replaced: counters go on, and so does a decoder that reads it."""
+    if not previous:
+        return {}
+    if not previous.is_current:
+        return {"counters": counters.copy_counters(previous.maps["counters"])}
+    return {name: found for name, found in previous.maps.items() if name in maps.LASTING}
 
 
-def load_switch_program(
-    code: Code,
+def _common_maps(code: Code, id_blocks: list[int], about: dict[str, Any], beside: Iterable[Installed]) -> dict[str, Map]:
+    about |= {"scheme": code.scheme, "fingerprint": code.fingerprint, "scope": str(code.scope), "wire": code.wire}
+    shared = {"handover": other.maps["handover"] for other in beside if other.is_current}
+    made = _create([*ports.SHAPES, maps.ZERO, maps.HANDOVER, maps.BURSTS], shared)
+    return made | scope_maps(code.scope) | {"settings": settings_map(id_blocks, about)}
+
+
+def new_switch(
+    build: SwitchBuild,
     switch_id: int,
-    mode: Mode,
     *,
-    has_edge: bool = False,
-    has_egress: bool = False,
     previous: Installed | None = None,
-    encode: bool = True,
-) -> Installed:
-    """A switch that is in the kernel, but on no interface yet."""
-    id_blocks = code.split_id(switch_id)
-    template = compile_switch(code, mode, has_edge, has_egress, encode)
-    shapes = [counters.SHAPE, _NARROWEST, *([_REPORTS, _SAMPLED] if has_egress else [])]
-    about = {"id": switch_id, "scheme": code.scheme, "fingerprint": code.fingerprint, "scope": str(code.scope)}
-    maps = _carried_over(shapes, previous) | {"settings": settings_map(id_blocks, about | asdict(mode))}
-    if mode.forward or has_edge or has_egress:
-        maps |= {shape.name: Map.create(shape) for shape in _PORTS}
+    beside: Iterable[Installed] = (),
+    upper_macs: int = 0,
+    lanes: int = 0,
+) -> Load:
+    """`beside` are the other loads of its namespace. The last two make room for that many."""
+    code, mode = build.code, build.mode
+    shapes = [counters.SHAPE, ports.upper_macs_shape(upper_macs)]
+    shapes += [maps.NARROWEST] if mode.carrier == "option" else [maps.SENDERS]
+    if mode.carrier == "option" or build.has_egress or not code.counts_hops:
+        shapes.append(maps.transit_shape())
+    if build.has_egress:
+        shapes += [maps.REPORTS, maps.SAMPLED, maps.SENT_ON]
+    if mode.forward:
+        shapes += maps.forwarding_shapes(lanes)
+    held = _common_maps(code, code.split_id(switch_id), {"id": switch_id, "mode": asdict(mode)}, beside)
     if code.family == "xor":
-        maps["table"] = _table_map(code, mode.protocol)
-    return _load(template, maps | scope_maps(code.scope))
+        held["table"] = _table_map(code, mode.protocol)
+    return Load(held | _create(shapes, _lasting_maps(previous)), build.ingress, build)
 
 
-def load_sink_program(code: Code, keep_marks: bool = False) -> Installed:
-    template = compile_program(SOURCES / "sink.c", SINK, _code_defines(code) | {"KEEP_MARKS": int(keep_marks)}, SLOTS)
-    maps = {shape.name: Map.create(shape) for shape in (counters.SHAPE, _REPORTS, _SAMPLED)}
-    about = {"scheme": code.scheme, "fingerprint": code.fingerprint, "scope": str(code.scope)}
-    return _load(template, maps | scope_maps(code.scope) | {"settings": settings_map([], about)})
+def new_sink(code: Code, keep_marks: bool = False, hook: str = XDP_HOOK, beside: Iterable[Installed] = ()) -> Load:
+    def ingress(at: str) -> Template:
+        return _compile("sink.c", SINK, SCHED_CLS if at == TC_HOOK else XDP, _defines(code, KEEP_MARKS=keep_marks))
+
+    held = _common_maps(code, [], {"mode": {"hook": hook}}, beside)
+    return Load(held | _create([counters.SHAPE, maps.REPORTS, maps.SAMPLED], {}), ingress, None)

@@ -1,13 +1,15 @@
 """Which ports can take a redirect. The kernel loses one that cannot, and tells the program nothing."""
 
+import struct
 from collections.abc import Iterable
 
 from pyroute2 import NetlinkError
 from pyroute2.netlink import NLM_F_DUMP, NLM_F_REQUEST, genlmsg
 from pyroute2.netlink.generic import GenericNetlinkSocket
 
-from recipe_ebpf.installed import Installed, PortFlag
-from recipe_ebpf.interfaces import NATIVE, Interface, list_interfaces
+from recipe_ebpf.installed import Survey
+from recipe_ebpf.interfaces import NATIVE, Interface, find_peer
+from recipe_ebpf.ports import PortFlag
 
 _DEV_GET = 1
 _CAN_TRANSMIT = 4  # NETDEV_XDP_ACT_NDO_XMIT
@@ -34,14 +36,18 @@ def _inferred(interface: Interface) -> bool:
     """A veth needs a native program on its other end, and many drivers one on the port itself."""
     if interface.peer is None:
         return interface.xdp_mode == NATIVE
-    across = list_interfaces(interface.peer_namespace)
-    return any(other.index == interface.peer and other.xdp_mode == NATIVE for other in across)
+    peer = find_peer(interface)
+    return peer is not None and peer.xdp_mode == NATIVE
+
+
+def could_take_redirects(port: Interface) -> bool:
+    """A bond or a bridge does its own work on the way out, and so do the devices without a driver for XDP."""
+    return port.is_ethernet and port.master is None and port.kind in (None, "veth", "tun")
 
 
 def redirect_targets(interfaces: Iterable[Interface]) -> set[int]:
     advertised = _advertised()
-    # A bond or a bridge above a port does its own work on the way out.
-    direct = (port for port in interfaces if port.is_ethernet and port.master is None)
+    direct = filter(could_take_redirects, interfaces)
     return {port.index for port in direct if (_inferred(port) if advertised is None else port.index in advertised)}
 
 
@@ -50,10 +56,18 @@ def tell_senders(interface: Interface, takes_redirect: bool) -> None:
 
     So neither the order of loading matters, nor does an unload cut a neighbour off.
     """
-    across = list_interfaces(interface.peer_namespace if interface.peer else None)
-    port = next((other for other in across if other.index == (interface.peer or interface.index)), None)
-    if port is None or port.master is not None:
+    across = Survey(interface.peer_namespace if interface.peer else None)
+    port = next((other for other in across.interfaces if other.index == (interface.peer or interface.index)), None)
+    if port is None or not could_take_redirects(port):
         return
-    for program_id in {other.program_id for other in across}:
-        if (sender := Installed.find(program_id)) and sender.description.get("forward"):
-            sender.flag_port(port.index, port.mac, PortFlag.TAKES_REDIRECT, takes_redirect)
+    for sender in across.loads:
+        entry = sender.ports[port.index]
+        if not sender.description.get("forward"):
+            continue
+        if not sender.is_current:
+            sender.ports[port.index] = entry._replace(mac=port.mac)
+        elif entry.lane:
+            sender.maps["undelivered"].put_for_all_cpus(struct.pack("I", entry.lane), bytes(8))
+        else:
+            continue  # The port is newer than that load.
+        sender.ports.set_flag(port.index, PortFlag.TAKES_REDIRECT, takes_redirect)

@@ -1,38 +1,55 @@
-"""Reading the ring buffer in bulk. All records have one size, so numpy can take thousands at once."""
+"""Reading the ring buffer in bulk.
+
+libbpf's reader calls back once for each record. This copies thousands at a time, with the same barriers.
+"""
 
 import mmap
 
 import numpy as np
 
-from recipe_codes.arrays import Records
+from recipe_codes.arrays import Records, Words
+from recipe_codes.jit import entry_point, load_acquire, store_release
 from recipe_ebpf.syscall import Map
 from recipe_ebpf.wire import OBSERVATION
 
-_SLOT = np.dtype([("length", "<u4"), ("page", "<u4"), ("observation", OBSERVATION)])
+_WORDS = OBSERVATION.itemsize // 8
+_SLOT_BYTES = 8 + OBSERVATION.itemsize  # The kernel puts a length and a page number in front.
+
+
+@entry_point
+def take_records(consumer: Words, producer: Words, data: Words, out: Words) -> int:
+    """Copy complete records until `out` is full, and give their room back to the kernel."""
+    position, end = load_acquire(consumer.ctypes.data), load_acquire(producer.ctypes.data)
+    count = 0
+    while position < end and (count + 1) * _WORDS <= len(out):
+        # The kernel maps the data twice over, so a record never wraps.
+        start = position // 8 % (len(data) // 2)
+        if load_acquire(data[start:].ctypes.data) & 0xFFFFFFFF != 8 * _WORDS:
+            break  # Still being written, which a flag in its length says.
+        for word in range(_WORDS):
+            out[count * _WORDS + word] = data[start + 1 + word]
+        position, count = position + _SLOT_BYTES, count + 1
+    if count:
+        store_release(consumer.ctypes.data, position)
+    return count
+
+
+def compile_reader() -> None:
+    fixed = np.frombuffer(bytes(16), np.uint64)
+    take_records(np.zeros(1, np.uint64), fixed, fixed, np.zeros(0, np.uint64))
 
 
 class Ring:
     def __init__(self, reports: Map) -> None:
-        self._size = reports.shape.entries
-        self.capacity = self._size // _SLOT.itemsize
-        page = mmap.PAGESIZE
+        size, page = reports.shape.entries, mmap.PAGESIZE
+        self.capacity = size // _SLOT_BYTES
         self._consumer = np.frombuffer(mmap.mmap(reports.fd, page), np.uint64, 1)
-        # The kernel maps the data twice over, so a read never has to wrap.
-        shared = mmap.mmap(reports.fd, page + 2 * self._size, prot=mmap.PROT_READ, offset=page)
-        self._producer = np.frombuffer(shared, np.uint64, 1)
-        self._data = memoryview(shared)[page:]
+        shared = mmap.mmap(reports.fd, page + 2 * size, prot=mmap.PROT_READ, offset=page)
+        self._producer, self._data = np.frombuffer(shared, np.uint64, 1), np.frombuffer(shared, np.uint64, offset=page)
+        self.read(0)  # Load the compiled reader now, not at the first packet.
 
     def read(self, most: int) -> Records:
         """The records that are complete, oldest first."""
-        position = int(self._consumer[0])
-        count = min((int(self._producer[0]) - position) // _SLOT.itemsize, most)
-        slots = np.frombuffer(self._data, _SLOT, count, position % self._size)
-        # A record that is still being written has a flag in its length.
-        busy = np.flatnonzero(slots["length"] != OBSERVATION.itemsize)
-        ready = slots[: busy[0]] if len(busy) else slots
-        observations = ready.view(np.uint64).reshape(-1, _SLOT.itemsize // 8)[:, 1:].copy()
-        self._consumer[0] = position + len(ready) * _SLOT.itemsize
-        return observations.reshape(-1).view(OBSERVATION)
-
-    def discard(self) -> None:
-        self._consumer[0] = self._producer[0]
+        out = np.empty(min(most, self.capacity) * _WORDS, np.uint64)
+        count = take_records(self._consumer, self._producer, self._data, out)
+        return out[: count * _WORDS].view(OBSERVATION)

@@ -5,11 +5,13 @@ import struct
 import numpy as np
 
 from recipe_codes.scope import MAX_ENTRIES, PROTOCOLS, Scope
+from recipe_ebpf.btf import U8, U16, U32, Array, Struct
 from recipe_ebpf.syscall import LPM_TRIE, NO_PREALLOC, Map, MapShape
 from recipe_ebpf.wire import port_table, sample_threshold
 
 _PREFIX_KEY = struct.Struct("IHH16s")
-_PREFIXES = MapShape("scope_prefixes", LPM_TRIE, _PREFIX_KEY.size, 1, 2 * MAX_ENTRIES, NO_PREALLOC)
+_KEY_TYPE = Struct("prefix_key", bits=U32, side=U16, is_ipv6=U16, address=Array(U8, 16))
+_PREFIXES = MapShape.of("scope_prefixes", LPM_TRIE, _KEY_TYPE, U8, 2 * MAX_ENTRIES, NO_PREALLOC)
 _BITS_BEFORE_ADDRESS = 32
 
 

@@ -6,6 +6,7 @@ from recipe_codes.errors import UsageError
 
 CARRIERS = ("ipid", "option")
 PROTOCOLS = ("t", "d")
+XDP_HOOK, TC_HOOK = HOOKS = ("xdp", "tc")
 MAX_MTU = 65_535
 MAX_IPID_HOPS = 126  # From TTL 255 down to 129; at 128 the count would start again.
 
@@ -18,8 +19,13 @@ class Mode:
     protocol: str = "t"
     forward: bool = False
     mtu: int | None = None
+    hook: str = XDP_HOOK
 
     def __post_init__(self) -> None:
+        if self.hook not in HOOKS:
+            raise UsageError(f"unknown hook {self.hook!r}; choose xdp or tc")
+        if self.forward and self.hook == TC_HOOK:
+            raise UsageError("only XDP can forward ahead of the kernel; use hook xdp, or leave forward out")
         if self.carrier not in CARRIERS:
             raise UsageError(f"unknown carrier {self.carrier!r}; choose ipid or option")
         if self.protocol not in PROTOCOLS:

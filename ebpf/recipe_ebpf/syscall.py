@@ -8,19 +8,35 @@ import errno
 import os
 import platform
 import struct
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from typing import Any, NamedTuple, Self
 
 from recipe_codes.errors import RecipeError
+from recipe_ebpf import btf
 
-HASH, ARRAY, PERCPU_ARRAY, LRU_HASH, LPM_TRIE, RINGBUF = 1, 2, 6, 9, 11, 27
+HASH, ARRAY, PERCPU_ARRAY, LRU_HASH, LPM_TRIE, DEVMAP, RINGBUF = 1, 2, 6, 9, 11, 14, 27
 NO_PREALLOC, READ_ONLY_TO_PROGRAMS = 1, 128
-SCHED_CLS, XDP = 3, 6
+TCX_INGRESS, TCX_EGRESS = 46, 47
+
+
+class ProgramKind(NamedTuple):
+    number: int
+    context: btf.Struct
+    attach_type: int = 0
+
+
+_XDP_FIELDS = "data", "data_end", "data_meta", "ingress_ifindex", "rx_queue_index", "egress_ifindex"
+XDP = ProgramKind(6, btf.Struct("xdp_md", **dict.fromkeys(_XDP_FIELDS, btf.U32)))
+XDP_ON_DEVMAP = XDP._replace(attach_type=33)
+SCHED_CLS = ProgramKind(3, btf.Struct("__sk_buff", len=btf.U32))
 
 _CREATE, _LOOKUP, _UPDATE, _DELETE, _NEXT_KEY, _LOAD = range(6)
-_TEST_RUN, _PROGRAM_BY_ID, _MAP_BY_ID, _INFO, _FREEZE, _BIND = 10, 13, 14, 15, 22, 35
+_ATTACH, _DETACH, _TEST_RUN, _PROGRAM_BY_ID, _MAP_BY_ID, _INFO, _QUERY = 8, 9, 10, 13, 14, 15, 16
+_LOAD_BTF, _FREEZE, _BIND = 18, 22, 35
+_IN_FRONT = 8  # BPF_F_BEFORE
 _NUMBERS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "loongarch64": 280, "ppc64le": 361}
-_MAX_MAPS = 64
+_MAX_MAPS = _MAX_TCX_PROGRAMS = 64
 
 libc = ctypes.CDLL(None, use_errno=True)
 
@@ -55,6 +71,7 @@ def _bpf(command: int, layout: str, *fields: Any) -> tuple[int, bytes]:
     return result, attributes.raw
 
 
+@cache
 def possible_cpus() -> int:
     with open("/sys/devices/system/cpu/possible") as listing:
         spans = [span.split("-") for span in listing.read().split(",")]
@@ -76,6 +93,11 @@ class _Object:
         return info.raw
 
 
+@lru_cache(maxsize=64)
+def _load_btf(encoded: bytes) -> _Object:
+    return _Object(_bpf(_LOAD_BTF, "QQIII", _buffer(encoded), 0, len(encoded), 0, 0)[0])
+
+
 @dataclass(frozen=True)
 class MapShape:
     name: str
@@ -84,6 +106,16 @@ class MapShape:
     value_size: int
     entries: int
     flags: int = 0
+    types: tuple[btf.Type, btf.Type] | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, name: str, kind: int, key: btf.Type, value: btf.Type, entries: int, flags: int = 0) -> Self:
+        return cls(name, kind, key.size, value.size, entries, flags, (key, value))
+
+    @classmethod
+    def single(cls, name: str, value: btf.Type, flags: int = 0) -> Self:
+        """A one-element array, whose value a program reaches without a lookup."""
+        return cls.of(name, ARRAY, btf.U32, value, 1, flags)
 
 
 class Map(_Object):
@@ -94,13 +126,17 @@ class Map(_Object):
 
     @classmethod
     def create(cls, shape: MapShape) -> Self:
-        sizes = shape.key_size, shape.value_size, shape.entries, shape.flags
-        return cls(_bpf(_CREATE, "7I16s", shape.kind, *sizes, 0, 0, shape.name.encode())[0])
+        sizes = shape.kind, shape.key_size, shape.value_size, shape.entries, shape.flags
+        encoder = btf.Encoder()
+        key, value = map(encoder.add, shape.types) if shape.types else (0, 0)
+        types = _load_btf(bytes(encoder)) if shape.types else None
+        described = types.fd if types else 0, key, value
+        return cls(_bpf(_CREATE, "7I16s4I", *sizes, 0, 0, shape.name.encode(), 0, *described)[0])
 
     @classmethod
-    def constant(cls, name: str, value: bytes) -> Self:
+    def constant(cls, name: str, value: bytes, type_: btf.Type | None = None) -> Self:
         """A one-element array that nothing can change afterwards."""
-        made = cls.create(MapShape(name, ARRAY, 4, len(value), 1, READ_ONLY_TO_PROGRAMS))
+        made = cls.create(MapShape.single(name, type_ or btf.Array(btf.U8, len(value)), READ_ONLY_TO_PROGRAMS))
         made.put(bytes(4), value)
         _bpf(_FREEZE, "I", made.fd)
         return made
@@ -119,6 +155,10 @@ class Map(_Object):
 
     def put(self, key: bytes, value: bytes) -> None:
         self._on_key(_UPDATE, key, _buffer(value))
+
+    def put_for_all_cpus(self, key: bytes, first: bytes) -> None:
+        """In a per-CPU map: `first` for one CPU, and zeros for the others."""
+        self.put(key, first.ljust(self.shape.value_size * possible_cpus(), b"\0"))
 
     def delete(self, key: bytes) -> None:
         self._on_key(_DELETE, key)
@@ -143,7 +183,7 @@ class Program(_Object):
         super().__init__(fd)
         ids = _buffer(4 * _MAX_MAPS)
         info = self._info(struct.pack("52xIQ16x", _MAX_MAPS, ctypes.addressof(ids)))
-        self.id, count, name = struct.unpack("4xI44xI8x16s", info)
+        self.kind, self.id, count, name = struct.unpack("II44xI8x16s", info)
         self.name = name.rstrip(b"\0").decode()
         self._map_ids = struct.unpack_from(f"{min(count, _MAX_MAPS)}I", ids.raw)
 
@@ -152,12 +192,16 @@ class Program(_Object):
         return cls(_bpf(_PROGRAM_BY_ID, "III", program_id, 0, 0)[0])
 
     @classmethod
-    def load(cls, name: str, kind: int, instructions: bytes, licence: str, maps: list[Map]) -> Self:
+    def load(cls, name: str, kind: ProgramKind, instructions: bytes, licence: str, maps: list[Map]) -> Self:
         """`maps` stay alive with the program, whether or not it reads them."""
+        encoder = btf.Encoder()
+        function = _buffer(struct.pack("II", 0, encoder.add_function(name, kind.context)))
+        types = _load_btf(bytes(encoder))
 
         def call(log_size: int, log: Any) -> int:
-            code = len(instructions) // 8, _buffer(instructions), _buffer(licence.encode() + b"\0")
-            return _bpf(_LOAD, "IIQQIIQII16s", kind, *code, log_size > 0, log_size, log, 0, 0, name.encode())[0]
+            code = kind.number, len(instructions) // 8, _buffer(instructions), _buffer(licence.encode() + b"\0")
+            about = name.encode(), 0, kind.attach_type, types.fd, len(function), function, 1
+            return _bpf(_LOAD, "IIQQIIQII16s4IQI", *code, log_size > 0, log_size, log, 0, 0, *about)[0]
 
         try:
             loaded = _Object(call(0, 0))
@@ -176,11 +220,31 @@ class Program(_Object):
         opened = (Map(_bpf(_MAP_BY_ID, "III", map_id, 0, 0)[0]) for map_id in self._map_ids)
         return {found.shape.name: found for found in opened}
 
-    def test_run(self, frame: bytes, ingress: int = 0, repeat: int = 1) -> TestRun:
-        """BPF_PROG_TEST_RUN. `ingress` is an interface index; the default is loopback."""
+    def attach_tcx(self, index: int, side: int) -> None:
+        """In front, where no other program's verdict can hide it. With no link, it outlives this process."""
+        _bpf(_ATTACH, "4I", index, self.fd, side, _IN_FRONT)
+
+    def detach_tcx(self, index: int, side: int) -> None:
+        _bpf(_DETACH, "4I", index, self.fd, side, 0)
+
+    def test_run(self, frame: bytes, ingress: int = 0, repeat: int = 1, egress: int = 0, segment: int = 0) -> TestRun:
+        """BPF_PROG_TEST_RUN. `ingress` is an interface index; the default is loopback.
+
+        For a tc program, `egress` is the port by which the frame leaves, and `segment` its GSO size.
+        """
         out = _buffer(len(frame) + 256)
-        context = _buffer(struct.pack("6I", 0, len(frame), 0, ingress, 0, 0))
+        if self.kind == XDP.number:
+            context = _buffer(struct.pack("6I", 0, len(frame), 0, ingress, 0, 0))
+        else:
+            context = _buffer(struct.pack("36xII132xI12x", ingress, egress or ingress, segment))
         data = len(frame), len(out), _buffer(frame), out
         after = _bpf(_TEST_RUN, "4I2Q4I2Q", self.fd, 0, *data, repeat, 0, len(context), 0, context, 0)[1]
         verdict, size, nanoseconds = struct.unpack_from("4xI4xI20xI", after)
         return TestRun(verdict, out.raw[:size], nanoseconds)
+
+
+def tcx_programs(index: int, side: int) -> list[int]:
+    """Their IDs, in the order in which they run. Before Linux 6.6 this fails with EINVAL."""
+    ids = _buffer(4 * _MAX_TCX_PROGRAMS)
+    after = _bpf(_QUERY, "4IQI36x", index, side, 0, 0, ids, _MAX_TCX_PROGRAMS)[1]
+    return list(struct.unpack_from(f"{struct.unpack_from('24xI', after)[0]}I", ids.raw))

@@ -14,11 +14,21 @@ HASHED_PAYLOAD = 32
 HASHED_TCP_FLAGS = 0x17
 
 KIND_IPID, KIND_OPTION_T, KIND_OPTION_D = range(3)
+UNMARKED_ID, MOST_TCP_SEGMENTS, MOST_UDP_SEGMENTS = 0xE000, 512, 128
+SEEN_MAY_END_HERE, SEEN_WITH_FIRST_TTL = 1, 2  # An observation's flags; report.h explains them.
 IPV4_MAPPED = bytes(10) + b"\xff\xff"  # Comes before an IPv4 address in a flow.
 
 # `flow` is the bytes of report.h's `struct flow`: two addresses, two ports and the protocol.
 OBSERVATION = np.dtype(
-    [("time", "<i8"), ("hash", "<u8"), ("flow", "<u8", 5), ("codeword", "<u2"), ("hops", "u1"), ("kind", "u1")],
+    [
+        ("time", "<i8"),
+        ("hash", "<u8"),
+        ("flow", "<u8", 5),
+        ("codeword", "<u2"),
+        ("hops", "u1"),  # 0 where they go uncounted.
+        ("kind", "u1"),
+        ("flags", "u1"),
+    ],
     align=True,
 )
 FLOW = np.dtype([("src", "V16"), ("dst", "V16"), ("sport", "<u2"), ("dport", "<u2"), ("proto", "<u4")])

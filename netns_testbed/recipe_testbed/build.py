@@ -65,7 +65,7 @@ def _configure(plan: Plan, node: Node, routes: Routes) -> None:
 
 def _load(plan: Plan, code: Code, mode: Mode, switch: Node) -> None:
     devices = [plan.port(switch.name, other).name for other in plan.topology.neighbours[switch.name]]
-    edge = plan.edge_ports(switch.name) if mode.carrier == "option" else []
+    edge = plan.edge_ports(switch.name) if mode.carrier == "option" or not code.counts_hops else []
     if devices:
         load_switch(code, switch.id or 0, devices, mode, netns=plan.namespace(switch.name), edge=edge)
 

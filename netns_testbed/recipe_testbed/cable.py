@@ -14,8 +14,8 @@ _EGRESS = "ffff:fff3"
 
 @lru_cache(maxsize=4)
 def cable_program(loss: float) -> Program:
-    template = compile_program(SOURCES / "cable.c", "recipe_cable", {}, ("loss",))
-    return template.load({"loss": Map.constant("loss", struct.pack("Q", round(loss * 2**32)))}, SCHED_CLS)
+    template = compile_program(SOURCES / "cable.c", "recipe_cable", SCHED_CLS, {}, ("loss",))
+    return template.load({"loss": Map.constant("loss", struct.pack("Q", round(loss * 2**32)))})
 
 
 def fit_cable(index: int, loss: float = 0.0) -> None:

@@ -10,8 +10,8 @@ import click
 from recipe_codes.console import Commands, json_option, note, print_json, print_table, printable
 from recipe_codes.errors import RecipeError, UsageError
 from recipe_codes.files import write_atomically
-from recipe_codes.limits import SCHEMES
-from recipe_ebpf.settings import CARRIERS, PROTOCOLS, Mode
+from recipe_codes.limits import SCHEMES, WIRES
+from recipe_ebpf.settings import CARRIERS, HOOKS, PROTOCOLS, XDP_HOOK, Mode
 from recipe_testbed import state
 
 if TYPE_CHECKING:
@@ -42,6 +42,8 @@ def main() -> None:
 @click.option("--scheme", type=click.Choice(SCHEMES), help="Of the code to design.  [default: qps]")
 @click.option("--carrier", type=click.Choice(CARRIERS), default="ipid", help="Where the codeword travels.")
 @click.option("--protocol", type=click.Choice(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d.")
+@click.option("--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="Where the switches and the sink run.")
+@click.option("--wire", type=click.Choice(WIRES), help="Of the code to design.  [default: 1]")
 @click.option("--forward", is_flag=True, help="Forward in XDP too.")
 @click.option("--router", "routers", multiple=True, metavar="NODE", help="Leave this an ordinary router.")
 @click.option("--seed", type=int, help="Fix the switch IDs and the ECMP hashes.")
@@ -52,6 +54,7 @@ def up(
     topology: str,
     code_path: str | None,
     scheme: str | None,
+    wire: int | None,
     routers: tuple[str, ...],
     seed: int | None,
     dry_run: bool,
@@ -67,14 +70,17 @@ def up(
     if code_path and scheme:
         raise UsageError("--scheme designs a code and --code gives one; choose one of them")
     code, rng = load_code(code_path) if code_path else None, random.Random(seed)
+    if code and wire not in (None, code.wire):
+        raise UsageError(f"{code_path} is for wire {code.wire}; leave --wire out, or design the code with it")
     Mode(**mode).check_scheme(code.scheme if code else scheme or "qps")
     proposal = propose(topology, name, code, Mode(**mode), routers, rng)
     counts = proposal.plan.counts()
-    if counts["routers"] and mode["carrier"] == "ipid":
-        note("warning: ipid cannot trace a path through an ordinary router; --carrier option can")
+    counts_hops = code.counts_hops if code else (scheme, wire) != ("rs", 2)
+    if counts["routers"] and mode["carrier"] == "ipid" and counts_hops:
+        note("warning: ipid cannot trace through an ordinary router; --carrier option can, or --scheme rs --wire 2")
     if not dry_run:
         check_vacant(proposal.plan)
-        bring_up(proposal, code or design_code(scheme or "qps", proposal.max_hops), rng)
+        bring_up(proposal, code or design_code(scheme or "qps", proposal.max_hops, wire=wire or 1), rng)
     src, dst, hops = proposal.farthest
     if as_json:
         print_json({"name": name} | counts | {"longest_path": hops, "farthest": [src, dst], "dry_run": dry_run})

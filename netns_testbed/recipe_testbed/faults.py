@@ -2,9 +2,9 @@
 
 from recipe_codes.topology.model import Link
 from recipe_codes.topology.routes import ShortestPaths
-from recipe_ebpf.installed import PortFlag, running_switch
-from recipe_ebpf.interfaces import list_interfaces, select
+from recipe_ebpf.installed import Survey
 from recipe_ebpf.netns import entered
+from recipe_ebpf.ports import PortFlag
 from recipe_testbed import messages
 from recipe_testbed.cable import fit_cable
 from recipe_testbed.plan import Plan
@@ -15,10 +15,10 @@ def set_loss(plan: Plan, link: Link, share: float) -> None:
     """In both directions."""
     for node, other in (link, link[::-1]):
         with entered(plan.namespace(node)):
-            (port,) = select(list_interfaces(), [plan.port(node, other).name])
-            fit_cable(port.index, share)
-            if (switch := running_switch(port)) and switch.description["forward"]:
-                switch.flag_port(port.index, port.mac, PortFlag.HELD, share > 0)  # A redirect would skip tc.
+            index = plan.port(node, other).ifindex
+            fit_cable(index, share)
+            for switch in Survey().switches():
+                switch.ports.set_flag(index, PortFlag.HELD, share > 0)  # A redirect would skip tc.
 
 
 def _route_changes(plan: Plan, link: Link, before: set[Link], after: set[Link]) -> list[tuple[str, list[bytes]]]:

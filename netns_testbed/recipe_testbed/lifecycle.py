@@ -113,12 +113,12 @@ def bring_up(proposal: Proposal, code: "Code", rng: random.Random) -> None:
     """All of it, or after an error or Ctrl-C none of it."""
     from recipe_codes.codefile import save_code
     from recipe_codes.topology.yaml_format import format_topology
-    from recipe_ebpf.programs import compile_switch
+    from recipe_ebpf.programs import SwitchBuild
     from recipe_testbed.build import build
 
     plan = proposal.plan
     check_vacant(plan)
-    compile_switch(code, proposal.mode)
+    SwitchBuild(code, proposal.mode).compile()
     names = [plan.namespace(node.name) for node in plan.topology.nodes]
     record = State(plan.name, plan.topology.name, secrets.token_hex(8), names, asdict(proposal.mode))
     record.folder.mkdir(parents=True)

@@ -14,6 +14,7 @@ from pyroute2.netlink.rtnl.rtmsg import RTNH_F_ONLINK, rtmsg
 
 from recipe_codes.errors import RecipeError
 from recipe_codes.scope import Prefix
+from recipe_codes.topology.model import HOST
 from recipe_ebpf import netlink
 from recipe_ebpf.netlink import encode
 from recipe_ebpf.netns import entered
@@ -51,12 +52,13 @@ def set_link(index: int, up: bool) -> bytes:
 def bring_up(plan: Plan, node: str, towards: str) -> list[bytes]:
     """A port, with permanent neighbours: they need no ARP, and escape the kernel's cap on neighbours."""
     index, mac = plan.port(node, towards).ifindex, plan.port(towards, node).mac
+    is_host = plan.topology.by_name[towards].role == HOST
     neighbours = (
         encode(
             ndmsg,
             rtnl.RTM_NEWNEIGH,
             _UPSERT,
-            [("NDA_DST", gateway), ("NDA_LLADDR", mac)],
+            [("NDA_DST", str(plan.address(towards, family)) if is_host else gateway), ("NDA_LLADDR", mac)],
             family=FAMILIES[family],
             ifindex=index,
             state=NUD_PERMANENT,
@@ -95,6 +97,8 @@ def set_route(plan: Plan, node: str, prefix: Prefix, next_hops: Sequence[str]) -
         return _route(rtnl.RTM_NEWROUTE, _UPSERT, prefix, [], proto=_STATIC, type=_UNREACHABLE)
     via = [("RTA_GATEWAY", GATEWAYS[prefix.version])]
     onlink = RTNH_F_ONLINK if prefix.version == 4 else 0
+    if plan.topology.by_name[next_hops[0]].role == HOST:  # No gateway, so that a switch knows it to be next door.
+        via, onlink = [], 0
     indexes = [plan.port(node, other).ifindex for other in next_hops]
     attrs: list[Any] = [*via, ("RTA_OIF", indexes[0])]
     if len(indexes) > 1:

@@ -137,7 +137,7 @@ class Testbed:
             raise RecipeError("IPv6 has no IP ID; bring the testbed up with --carrier option")
         self._state = state.ready_state(self.name)
         # Known paths stay off, or only the first flows would show what the code needs.
-        arguments = [str(self.code_path), "--dev", "eth0", "--no-known-paths"]
+        arguments = [str(self.code_path), "--dev", "eth0", "--no-known-paths", "--hook", Mode(**self._state.mode).hook]
         arguments += ["--topology", str(self.topology_path)] * with_topology
         ends = self._ends(src, dst)
         traces = trace_flows(self._plan, ends, family, proto, flows, packets, arguments, self.environment())

@@ -10,45 +10,64 @@ from scapy.layers.l2 import Ether
 from recipe_agent import Mode
 from recipe_codes import load_code
 from recipe_ebpf.layers import RecipeOption, RecipeOption6, hop_by_hop
-from recipe_ebpf.programs import load_sink_program
 from recipe_ebpf.ring import Ring
 from tests.support import model
 from tests.support.codes import code_of
 from tests.support.packets import ETHER, ipv4, ipv6, random_packet
 
 STORED = Path(__file__).parents[1] / "stored"
-VECTORS = [line.split() for line in (STORED / "wire-v1.txt").read_text().splitlines() if not line.startswith("#")]
+LINES = [line for name in ("wire-v1.txt", "wire-v2.txt") for line in (STORED / name).read_text().splitlines()]
+VECTORS = [line.split() for line in LINES if not line.startswith("#")]
 
 
 @pytest.mark.kernel
-@pytest.mark.parametrize(("scheme", "fragments"), [("qps", 1), ("pint", 1), ("dense", 2), ("rs", 1), ("rs", 4)])
-def test_ipid_matches_the_model(rig, scheme, fragments):
-    rng, code = random.Random(fragments), code_of(scheme, 36, fragments=fragments)
+@pytest.mark.parametrize(
+    ("scheme", "fragments", "wire", "hook"),
+    [
+        ("qps", 1, 1, "xdp"),
+        ("pint", 1, 1, "tc"),
+        ("dense", 2, 1, "xdp"),
+        ("rs", 1, 1, "xdp"),
+        ("rs", 4, 1, "xdp"),
+        ("qps", 1, 2, "xdp"),
+        ("dense", 2, 2, "tc"),
+        ("rs", 1, 2, "tc"),
+        ("rs", 4, 2, "xdp"),
+    ],
+)
+def test_ipid_matches_the_model(rig, scheme, fragments, wire, hook):
+    rng, code = random.Random(fragments), code_of(scheme, 36, fragments=fragments, wire=wire)
     switch_id = rng.randint(1, code.max_id)
     frames = [random_packet(rng, ttl=rng.choice([64, 128, 255]) - rng.randrange(36)) for _ in range(600)]
-    results = rig.run(rig.switch(code, switch_id, Mode()), frames)
-    assert [result.frame for result in results] == [model.through_ipid(code, switch_id, frame)[0] for frame in frames]
+    outputs = rig.cross(rig.switch(code, switch_id, Mode(hook=hook)), frames)
+    assert outputs == [model.through_ipid(code, switch_id, frame)[0] for frame in frames]
 
 
 @pytest.mark.kernel
-@pytest.mark.parametrize(("scheme", "fragments", "protocol"), [("ss", 1, "t"), ("ss", 2, "d"), ("rs", 2, "t")])
-def test_the_option_matches_the_model_and_the_sink_restores_the_packet(rig, scheme, fragments, protocol):
-    rng, code = random.Random(fragments), code_of(scheme, 5, fragments=fragments)
-    sent = frames = [random_packet(rng, rng.choice([4, 6])) for _ in range(400)]
+@pytest.mark.parametrize(
+    ("scheme", "fragments", "protocol", "wire", "hook"),
+    [("ss", 1, "t", 1, "xdp"), ("ss", 2, "d", 1, "xdp"), ("rs", 2, "t", 1, "tc"), ("ss", 1, "d", 2, "tc"), ("rs", 1, "t", 2, "xdp")],
+)
+def test_the_option_matches_the_model_and_the_sink_restores_the_packet(rig, scheme, fragments, protocol, wire, hook):
+    rng, code = random.Random(fragments), code_of(scheme, 5, fragments=fragments, wire=wire)
+    frames = [random_packet(rng, rng.choice([4, 6])) for _ in range(400)]
+    if hook == "tc":  # The kernel takes a VLAN tag off before that hook.
+        frames = [frame[:12] + frame[model.link_size(frame) - 2 :] for frame in frames]
+    sent = frames
     for _ in range(5):
         switch_id = rng.randint(1, code.max_id)
-        outputs = [result.frame for result in rig.run(rig.switch(code, switch_id, Mode("option", protocol)), frames)]
+        outputs = rig.cross(rig.switch(code, switch_id, Mode("option", protocol, hook=hook)), frames)
         marks = [model.take_option(frame)[1] for frame in outputs]
         for frame, output, mark in zip(frames, outputs, marks, strict=True):
             assert output == model.through_option(code, switch_id, frame, protocol, mark.nonce)[0]
         frames = outputs
     assert len({mark.nonce for mark in marks}) > 380
 
-    sink = load_sink_program(code)
-    assert [result.frame for result in rig.run(sink, frames)] == sent
-    for seen, frame, mark in zip(Ring(sink.maps["reports"]).read(1000), sent, marks, strict=True):
-        hashed = model.packet_hash(code.salt, *model.transport(frame), model.KINDS["option", protocol], mark.nonce)
-        codeword = (mark.codeword - model.pad(hashed, 5)) % 2**16
+    sink = rig.sink(code, hook=hook)
+    assert [result.frame for result in rig.arrive(sink, frames)] == sent
+    for seen, frame, mark in zip(Ring(sink.installed.maps["reports"]).read(1000), sent, marks, strict=True):
+        hashed = model.packet_hash(code, *model.transport(frame), model.KINDS["option", protocol], mark.nonce)
+        codeword = model.to_codeword(code, mark.codeword, hashed, 5)
         assert (seen["hash"], seen["hops"], seen["codeword"]) == (hashed, 5, codeword)
 
 
@@ -60,10 +79,11 @@ def test_the_model_gives_the_literal_vectors():
 
 
 @pytest.mark.kernel
-def test_the_switch_gives_the_literal_vectors(rig):
+@pytest.mark.parametrize("hook", ["xdp", "tc"])
+def test_the_switch_gives_the_literal_vectors(rig, hook):
     for name, carrier, protocol, switch_id, before, after in VECTORS:
-        switch = rig.switch(load_code(STORED / name), int(switch_id), Mode(carrier, protocol))
-        assert rig.run(switch, [bytes.fromhex(before)])[0].frame.hex() == after
+        switch = rig.switch(load_code(STORED / name), int(switch_id), Mode(carrier, protocol, hook=hook))
+        assert rig.cross(switch, [bytes.fromhex(before)])[0].hex() == after
 
 
 def test_the_scapy_layers_build_and_dissect_the_option():

@@ -7,19 +7,21 @@ from contextlib import ExitStack
 from itertools import pairwise
 
 from recipe_agent import load_switch, switch_status
-from recipe_ebpf.attach import attach
+from recipe_ebpf import xdp
 from recipe_ebpf.compiler import Template
 from recipe_ebpf.interfaces import list_interfaces, select
 from recipe_ebpf.netns import entered, sysctl
 from recipe_testbed.decoder_process import decoder_process
 from tests.support.commands import run, wait_for
+from tests.support.listener import listening
 
 EMPTY = Template("empty", bytes.fromhex("b7000000020000009500000000000000"), ())  # return XDP_PASS
 
 
 def attach_to(namespace, device, program):
+    """In native mode, in place of whatever is there."""
     with entered(namespace):
-        attach(program, select(list_interfaces(), [device]))
+        assert not xdp.apply([xdp.Swap.of(*select(list_interfaces(), [device]), program)])
 
 
 class Lab(ExitStack):
@@ -78,6 +80,10 @@ class Lab(ExitStack):
         assert any("listening on" in line for line in process.stderr)
         return process
 
+    def listen(self, namespace, code, devices=("left",), hook="xdp", keep_marks=False):
+        """A decoder inside this process, which is ready at once."""
+        return self.enter_context(listening(namespace, code, devices, hook, keep_marks))
+
     def decoder(self, namespace, code_path, *options, device="left"):
         return Events(self.enter_context(decoder_process(namespace, [str(code_path), "--dev", device, *options])))
 
@@ -106,7 +112,7 @@ class Events:
 class Chain:
     """A sender, routers and a receiver. Each has a port `left` towards the sender and `right` away from it."""
 
-    def __init__(self, lab, length, link_mtu=1500):
+    def __init__(self, lab, length, link_mtu=1500, offloads=False):
         self.lab = lab
         self.routers = [lab.namespace(f"r{number}", forwarding=True) for number in range(length)]
         self.src, self.dst = lab.namespace("src"), lab.namespace("dst")
@@ -123,7 +129,7 @@ class Chain:
                 lab.ip(far, *self._routes("default", "default", n, 1, True))
             for behind in range(1, n) if far != self.dst else ():
                 lab.ip(far, *self._routes(f"10.9.{behind}.0/24", f"fd09:{behind}::/64", n, 1, False))
-        for host, port in ((self.src, "right"), (self.dst, "left")):
+        for host, port in ((self.src, "right"), (self.dst, "left")) if not offloads else ():
             lab.run(host, "ethtool", "-K", port, "tx", "off")
         for address in self.target.values():
             wait_for(
@@ -143,11 +149,11 @@ class Chain:
         mtu = " mtu 1500" * on_host
         return f"route add {prefix4} via 10.9.{n}.{end}{mtu}", f"route add {prefix6} via fd09:{n}::{end}{mtu}"
 
-    def load(self, code, mode=None, only=None):
+    def load(self, code, mode=None, only=None, **roles):
         """Make switches of the routers, and return the path that a flow should give."""
         places = range(len(self.routers)) if only is None else only
         for place in places:
-            load_switch(code, self.ids[place], ["left", "right"], mode, netns=self.routers[place])
+            load_switch(code, self.ids[place], ["left", "right"], mode, netns=self.routers[place], **roles)
         return [self.ids[place] for place in places]
 
     def counters(self, place):

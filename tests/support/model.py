@@ -21,7 +21,13 @@ def little(data):
     return int.from_bytes(data, "little")
 
 
-def packet_hash(salt, proto, segment, kind=0, nonce=0):
+def packet_hash(code, proto, segment, kind=0, nonce=0):
+    salt = code.salt
+    if proto == 6 and code.wire == 2:
+        sequence, acknowledgement = struct.unpack("!II", segment[4:12])
+        end = (sequence + max(len(segment) - 4 * (segment[12] >> 4), 0)) % 2**32
+        digest = absorb(salt, end | acknowledgement << 32, 6 | (segment[13] & 0x17) << 32)
+        return absorb(salt, kind << 16 | nonce, 0) if kind else absorb(digest, 0)
     if proto == 6:
         words, detail = [little(segment[4:12])], segment[13] & 0x17 | little(segment[14:16]) << 8
     else:
@@ -31,8 +37,25 @@ def packet_hash(salt, proto, segment, kind=0, nonce=0):
     return absorb(digest, kind << 16 | nonce, 0) if kind else absorb(digest, 0)
 
 
-def pad(hashed, hop):
-    return (hashed * hop >> 16) % 2**16
+def _feistel(value, hashed, hop, rounds):
+    early = absorb(hashed, hop)
+    keys = struct.unpack("<4I", struct.pack("<QQ", early, absorb(early, 0)))
+    halves = [value % 256, value // 256]
+    for number in rounds:
+        halves[number % 2] ^= (keys[number] * halves[1 - number % 2] + (keys[number] >> 16)) // 256 % 256
+    return halves[0] + 256 * halves[1]
+
+
+def to_field(code, codeword, hashed, hop):
+    if code.wire == 2:
+        return _feistel(codeword, hashed, hop, (0, 1, 2, 3))
+    return (codeword + (hashed * hop >> 16)) % 2**16
+
+
+def to_codeword(code, field, hashed, hop):
+    if code.wire == 2:
+        return _feistel(field, hashed, hop, (3, 2, 1, 0))
+    return (field - (hashed * hop >> 16)) % 2**16
 
 
 @cache
@@ -40,9 +63,9 @@ def _thresholds(code):
     return code.apa.thresholds().tolist()
 
 
-def step(code, switch_id, hop, hashed, field, degree=None):
+def step(code, switch_id, hop, hashed, field, degree=None, counted=True):
     """The field and the degree after one switch, and the name of its action. No degree means RECIPE-t."""
-    codeword = (field - pad(hashed, hop - 1)) % 2**16 if hop > 1 else 0
+    codeword = to_codeword(code, field, hashed, (hop - 1) * counted) if hop > 1 else 0
     radix, name = PRIME if code.scheme == "rs" else 2**16, "multiply"
     for fragment in range(code.fragments):
         block = (hop - 1) * code.fragments + fragment
@@ -59,7 +82,7 @@ def step(code, switch_id, hop, hashed, field, degree=None):
             action = ADD if draw < add_below else REPLACE if draw < replace_below else SKIP
             degree = (degree, degree + 1, 1)[action]
         codeword, name = (codeword, codeword ^ digit, digit)[action], ACTIONS[action]
-    return (codeword + pad(hashed, hop)) % 2**16, degree, name
+    return to_field(code, codeword, hashed, hop * counted), degree, name
 
 
 def ones_sum(data):
@@ -140,11 +163,23 @@ def hops_before(ttl):
     return next(start for start in (64, 128, 255) if ttl <= start) - ttl
 
 
-def through_ipid(code, switch_id, frame):
-    """The frame as it leaves a switch, and the action."""
+def spoiled(code, frame):
+    """As a switch leaves a packet whose hops it cannot count."""
+    return put_ipid(frame, packet_hash(code, *transport(frame)) % 2**16)
+
+
+def is_mid_burst(code, frame):
+    proto, segment = transport(frame)
+    return code.wire == 2 and proto == 6 and not segment[13] & 8 and len(segment) > 4 * (segment[12] >> 4)
+
+
+def through_ipid(code, switch_id, frame, hop=None):
+    """The frame as it leaves a switch, and the action. Without `hop`, the TTL tells it."""
+    if is_mid_burst(code, frame):
+        return frame, "mid_burst"
     ip = frame[link_size(frame) :]
-    hashed = packet_hash(code.salt, *transport(frame))
-    field, _, action = step(code, switch_id, hops_before(ip[8]) + 1, hashed, int.from_bytes(ip[4:6]))
+    hashed, hop = packet_hash(code, *transport(frame)), hop or hops_before(ip[8]) + 1
+    field, _, action = step(code, switch_id, hop, hashed, int.from_bytes(ip[4:6]), counted=code.counts_hops)
     return put_ipid(frame, field), action
 
 
@@ -152,18 +187,21 @@ def through_option(code, switch_id, frame, protocol, nonce):
     """The same on the option. The first switch draws `nonce` at random."""
     bare, mark = take_option(frame)
     mark = mark or Mark(0, nonce, 0, 0 if protocol == "d" else 255)
-    hashed = packet_hash(code.salt, *transport(bare), KINDS["option", protocol], mark.nonce)
+    hashed = packet_hash(code, *transport(bare), KINDS["option", protocol], mark.nonce)
     degree = mark.degree if protocol == "d" else None
     field, degree, action = step(code, switch_id, mark.hop + 1, hashed, mark.codeword, degree)
     return put_option(bare, Mark(field, mark.nonce, mark.hop + 1, 255 if degree is None else degree)), action
 
 
-def routed(frame):
-    """With the TTL one less."""
+def routed(frame, hops=1):
+    """With the TTL that much less."""
     start = link_size(frame)
     at = start + (7 if frame[start] >> 4 == 6 else 8)
-    frame = frame[:at] + bytes([frame[at] - 1]) + frame[at + 1 :]
-    return frame if at == start + 7 else put_ipid(frame, int.from_bytes(frame[start + 4 : start + 6]))
+    frame = frame[:at] + bytes([frame[at] - hops]) + frame[at + 1 :]
+    if at == start + 7:
+        return frame
+    checksum = (int.from_bytes(frame[start + 10 : start + 12]) + 256 * hops) % 0xFFFF  # A wrong one stays wrong.
+    return frame[: start + 10] + checksum.to_bytes(2) + frame[start + 12 :]
 
 
 def through_path(code, path, frame, carrier="ipid", protocol="t", nonce=0):

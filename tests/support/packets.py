@@ -9,7 +9,7 @@ from scapy.layers.l2 import ARP, Dot1AD, Dot1Q, Ether
 
 IN_MAC, OUT_MAC, NEXT_MAC = "02:00:00:00:00:01", "02:00:00:00:00:02", "02:00:00:00:00:03"
 MAX_HOPS = 12  # Of the codes that the table is for.
-TRACED = "traced"
+TRACED, SPOILED = "traced", "spoiled"
 
 ETHER = Ether(src="02:00:00:00:00:09", dst=IN_MAC)
 SEGMENT = TCP(sport=40000, dport=80, seq=1000, ack=2000, flags="PA") / b"hello"
@@ -30,10 +30,14 @@ class Case(NamedTuple):
     ipid: str  # TRACED, or the counter that gives the reason.
     option: str
     forwarding: str
+    is_routed: bool  # Whether the kernel would send it on.
 
 
-def _case(name, packet, ipid, option=None, forwarding="kernel_special_packet"):
-    return Case(name, bytes(packet), ipid, option or ipid, forwarding)
+def _case(name, packet, ipid, option=None, forwarding="kernel_special_packet", is_routed=None):
+    option = option or ipid
+    if is_routed is None:
+        is_routed = option in (TRACED, SPOILED, "exceeds_mtu", "not_first_hop") or ipid == TRACED
+    return Case(name, bytes(packet), ipid, option, forwarding, is_routed)
 
 
 def _fast(name, packet, ipid, option=None):
@@ -64,14 +68,16 @@ TABLE = [
     _case("ttl 1", ETHER / ipv4(ttl=1) / DATAGRAM, "ttl_expired"),
     _fast("last hop", ETHER / ipv4(ttl=64 - MAX_HOPS + 1) / SEGMENT, TRACED, "not_first_hop"),
     _fast("past the last hop", ETHER / ipv4(ttl=64 - MAX_HOPS) / SEGMENT, "path_too_long", "not_first_hop"),
+    _fast("ttl 66", ETHER / ipv4(ttl=66) / SEGMENT, "path_too_long", SPOILED),
+    _fast("ttl 129", ETHER / ipv4(ttl=129) / SEGMENT, "path_too_long", SPOILED),
     _fast("full size", ETHER / ipv4() / UDP() / bytes(1472), TRACED, "exceeds_mtu"),
     _fast("just fits", ETHER / ipv4() / UDP() / bytes(1464), TRACED),
-    _case("too big", ETHER / ipv4() / UDP() / bytes(1500), TRACED, "exceeds_mtu", "kernel_route"),
-    _case("for the router", ETHER / ipv4(dst="10.1.0.1") / SEGMENT, TRACED, "not_routed", "kernel_route"),
-    _case("no route", ETHER / ipv4(dst="10.3.0.1") / SEGMENT, TRACED, "not_routed", "kernel_route"),
+    _case("too big", ETHER / ipv4() / UDP() / bytes(1500), TRACED, TRACED, "kernel_route", False),
+    _case("for the router", ETHER / ipv4(dst="10.1.0.1") / SEGMENT, TRACED, TRACED, "kernel_route", False),
+    _case("no route", ETHER / ipv4(dst="10.3.0.1") / SEGMENT, TRACED, TRACED, "kernel_route", False),
     _case("no neighbour", ETHER / ipv4(dst="10.2.0.77") / SEGMENT, TRACED, TRACED, "kernel_route"),
-    _case("another router's mac", Ether(src=OUT_MAC, dst=NEXT_MAC) / ipv4() / SEGMENT, TRACED),
-    _case("martian source", ETHER / ipv4(src="127.0.0.1") / SEGMENT, TRACED),
+    _case("another router's mac", Ether(src=OUT_MAC, dst=NEXT_MAC) / ipv4() / SEGMENT, "not_routed", TRACED, is_routed=False),
+    _case("martian source", ETHER / ipv4(src="127.0.0.1") / SEGMENT, TRACED, TRACED, "kernel_check", False),
     _case("icmp error", ETHER / ipv4() / ICMP(type=11) / ipv4() / UDP(), "icmp_control"),
     _case("ah", ETHER / ipv4(proto=51) / bytes(24), "other_protocol"),
     _case("arp", ETHER / ARP(hwsrc=OUT_MAC, psrc="10.1.0.2", pdst="10.1.0.1"), "not_ip"),

@@ -1,12 +1,24 @@
 """A router on which BPF_PROG_TEST_RUN has real ports and routes to look up."""
 
-from recipe_ebpf.installed import PortFlag
+import struct
+
+from recipe_agent.switch import prepare_switch
+from recipe_agent.wiring import Wiring
+from recipe_ebpf.installed import Survey
 from recipe_ebpf.interfaces import list_interfaces, select
 from recipe_ebpf.netns import entered
-from recipe_ebpf.programs import load_switch_program
+from recipe_ebpf.ports import PortFlag
+from recipe_ebpf.programs import SwitchBuild, new_sink
+from tests.support import model
 from tests.support.packets import IN_MAC, NEXT_MAC, OUT_MAC
 
-PASS, REDIRECT = 2, 4
+PASS, REDIRECT, NEXT = 2, 4, 2**32 - 1
+FORWARDED_MACS = bytes.fromhex((NEXT_MAC + OUT_MAC).replace(":", ""))
+
+
+def as_forwarded(frame):
+    """What the kernel sends out for a frame."""
+    return FORWARDED_MACS + model.routed(frame)[model.link_size(frame) - 2 :]
 
 
 class Rig:
@@ -22,23 +34,59 @@ class Rig:
                 f"addr add fd0{net}::1/64 dev {name}",
                 *(f"neigh add {address} lladdr {NEXT_MAC} dev {name}" for address in (f"10.{net}.0.2", f"fd0{net}::2")),
             )
+        lab.ip(self.namespace, "route add 10.7.0.0/16 via 10.1.0.2", "route add fd07::/16 via fd01::2")
         with entered(self.namespace):
             self.ingress, self.egress = select(list_interfaces(), ["in", "out"])
 
     def switch(self, code, switch_id, mode, edge=False, egress=False, **options):
-        switch = load_switch_program(code, switch_id, mode, has_edge=edge, has_egress=egress, **options)
-        if "ports" in switch.maps:
-            switch.set_port(self.ingress.index, self.ingress.mac, PortFlag.EDGE * edge)
-            switch.set_port(self.egress.index, self.egress.mac, PortFlag.EGRESS * egress | PortFlag.TAKES_REDIRECT)
-        return switch
-
-    def run(self, installed, frames, repeat=1):
         with entered(self.namespace):
-            return [installed.program.test_run(frame, self.ingress.index, repeat) for frame in frames]
+            survey = Survey()
+            wiring = Wiring.plan(survey.interfaces, ["in"], ["in"] * edge, ["out"] * egress)
+            load = prepare_switch(SwitchBuild(code, mode, edge, egress, **options), switch_id, wiring, survey, None)
+        load.installed.ports.set_flag(self.egress.index, PortFlag.TAKES_REDIRECT, mode.forward)
+        return load
 
-    def run_one(self, installed, frame):
-        """The result, and the names of the counters that it raised."""
-        before = installed.counters()
-        (result,) = self.run(installed, [frame])
-        after = installed.counters()
+    def sink(self, code, keep_marks=False, hook="xdp"):
+        return new_sink(code, keep_marks, hook)
+
+    def _arrive(self, load, frame, repeat=1, segment=0):
+        if load.installed.description.get("forward"):  # A test run delivers nothing, which would close the lane.
+            lane = load.installed.ports[self.egress.index].lane
+            load.installed.maps["undelivered"].put_for_all_cpus(struct.pack("I", lane), bytes(8))
+        if load.installed.description["hook"] == "xdp":
+            return load.at_xdp.test_run(frame, self.ingress.index, repeat)
+        return load.at_tc.test_run(frame, self.ingress.index, repeat, segment=segment)
+
+    def _leave(self, load, frame, segment=0):
+        result = load.egress.test_run(frame, self.ingress.index, egress=self.egress.index, segment=segment)
+        assert result.verdict == NEXT
+        return result.frame
+
+    def arrive(self, load, frames, **how):
+        """Through the ingress program alone."""
+        with entered(self.namespace):
+            return [self._arrive(load, frame, **how) for frame in frames]
+
+    def leave(self, load, frames, **how):
+        """Through the egress program alone."""
+        with entered(self.namespace):
+            return [self._leave(load, frame, **how) for frame in frames]
+
+    def cross(self, load, frames, router=lambda frame: frame, segment=0):
+        """Through both, with what `router` does between. Each frame gets its own link header and TTL back."""
+        outputs = []
+        with entered(self.namespace):
+            for frame in frames:
+                result = self._arrive(load, frame, segment=segment)
+                sent = result.frame
+                if result.verdict != REDIRECT:
+                    sent = self._leave(load, router(as_forwarded(sent)), segment)
+                outputs.append(model.routed(frame[: model.link_size(frame)] + sent[14:], -1))
+        return outputs
+
+    def counted(self, run, load, frame, **how):
+        """What one of the three above gives for one frame, and the names of the counters that it raised."""
+        before = load.installed.counters()
+        (result,) = run(load, [frame], **how)
+        after = load.installed.counters()
         return result, {name for group in after for name in after[group] if after[group][name] > before[group][name]}

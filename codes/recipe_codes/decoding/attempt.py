@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recipe_codes.arrays import Record, Word
+from recipe_codes.arrays import Blocks, Record, Word
 from recipe_codes.decoding import family
 from recipe_codes.decoding.atlas import Atlas
 from recipe_codes.decoding.evidence import ERROR
@@ -40,6 +40,7 @@ ATTEMPT_FIELDS = [
     ("attempt", "i4"),
     ("distinct", "i4"),
     ("rank", "i2"),
+    ("blocks", "u1"),  # Of the candidate.
     ("source", "u1"),
     ("may_walk", "u1"),
 ]
@@ -56,14 +57,14 @@ def begin(hints: Hints, state: Record, work: Workspace, use_hints: bool) -> None
         work.masks[word] = 0
     state.attempt = min(state.attempt + 1, MAX_ATTEMPT)
     state.distinct = state.rank = 0
-    state.source = NO_CANDIDATE
+    state.source, state.blocks = NO_CANDIDATE, len(work.candidate)
     use_hints = use_hints and state.attempt <= HINTED_ATTEMPTS
-    state.known_entry = first_entry(hints.known, state.ends, len(work.candidate)) if use_hints else 0
+    state.known_entry = first_entry(hints.known, state.ends) if use_hints else 0
     state.may_walk = use_hints and len(hints.atlas.ids) > 0
 
 
 @compiled
-def _adopt(state: Record, source: int, risk: float) -> None:
+def adopt(state: Record, source: int, risk: float) -> None:
     # These shares of the error add up to 1 over all sources and attempts.
     share = 0.8 if state.attempt == 1 else 0.2 / (state.attempt * (state.attempt - 1.0))
     state.source, state.risk = source, risk
@@ -71,7 +72,7 @@ def _adopt(state: Record, source: int, risk: float) -> None:
 
 
 @compiled
-def _log_pass(rules: Rules, source: int, by_degree: int, blocks: int) -> float:
+def log_pass(rules: Rules, source: int, by_degree: int, blocks: int) -> float:
     if rules.is_rs and source != EQUATIONS:
         # Two real paths can be polynomials that meet at as many as blocks - 1 points.
         return math.log(max(blocks - 1, 1) / PRIME)
@@ -83,27 +84,28 @@ def _consult(rules: Rules, hints: Hints, state: Record, work: Workspace, by_degr
     """Adopt a lone survivor. More equations never bring a path back, so a hint with none is dropped."""
     if rules.is_rs and state.rank < 2:
         return  # One point leaves chance matches among hundreds of candidates.
-    so_far = state.distinct * _log_pass(rules, KNOWN_PATH, by_degree, len(work.candidate))
+    so_far = state.distinct * log_pass(rules, KNOWN_PATH, by_degree, len(work.candidate))
     walk_first = state.may_walk and not rules.is_rs  # Only the topology can rule out unseen paths.
     if state.known_entry and not walk_first:
-        found, tried = match_known(hints.known, state.known_entry, state.ends, rules, work, state.rank)
+        found, tried, _ = match_known(hints.known, state.known_entry, state.ends, rules, work, state.rank, state.blocks)
         if found < 2:
             state.known_entry = 0
         if found == 1:
-            _adopt(state, KNOWN_PATH, math.log(tried) + so_far)
+            adopt(state, KNOWN_PATH, math.log(tried) + so_far)
             return
     if state.may_walk:
-        found, tried, steps = match_walks(hints.atlas, state.origin, state.goal, rules, work, state.rank)
+        hops = len(work.candidate) // rules.fragments
+        found, tried, steps = match_walks(hints.atlas, state.origin, state.goal, rules, work, state.rank, hops)
         # XOR equations prune the search, so a later one may get further; rs would try the same walks.
         if found < 2 and (rules.is_rs or steps < MAX_STEPS):
             state.may_walk = False
             if found:
                 # Pruned walks go uncounted, so under XOR the packets so far are no evidence.
-                _adopt(state, TOPOLOGY, math.log(tried) + so_far if rules.is_rs else 0.0)
+                adopt(state, TOPOLOGY, math.log(tried) + so_far if rules.is_rs else 0.0)
 
 
 @compiled
-def _is_fresh(state: Record, work: Workspace, tag: int) -> bool:
+def is_fresh(state: Record, work: Workspace, tag: int) -> bool:
     repeats = 0
     for earlier in work.seen[: state.distinct]:
         repeats += earlier == np.uint16(tag)
@@ -114,11 +116,11 @@ def _is_fresh(state: Record, work: Workspace, tag: int) -> bool:
 
 
 @compiled
-def _names_switches(rules: Rules, work: Workspace) -> bool:
+def names_switches(rules: Rules, path: Blocks) -> bool:
     """No switch has ID 0."""
-    for first in range(0, len(work.candidate), rules.fragments):
+    for first in range(0, len(path), rules.fragments):
         bits = 0
-        for block in work.candidate[first : first + rules.fragments]:
+        for block in path[first : first + rules.fragments]:
             bits |= block
         if not bits:
             return False
@@ -146,8 +148,8 @@ def advance(
             return CONTRADICTED
         gained = outcome == NEW
         state.rank += gained
-    if _is_fresh(state, work, tag) and state.source != NO_CANDIDATE:
-        state.risk += _log_pass(rules, state.source, by_degree, blocks)
+    if is_fresh(state, work, tag) and state.source != NO_CANDIDATE:
+        state.risk += log_pass(rules, state.source, by_degree, blocks)
 
     if gained and state.source == NO_CANDIDATE and (state.known_entry or state.may_walk):
         _consult(rules, hints, state, work, by_degree)
@@ -155,9 +157,9 @@ def advance(
         if state.rank < blocks:
             return OPEN
         family.solve(rules, work)
-        if not _names_switches(rules, work):
+        if not names_switches(rules, work.candidate):
             return CONTRADICTED
-        _adopt(state, EQUATIONS, 0.0)
+        adopt(state, EQUATIONS, 0.0)
 
     # An rs packet checks every hop. XOR packets must also have pinned each one down.
     if state.risk <= state.goal_risk and (rules.is_rs or state.rank == blocks):

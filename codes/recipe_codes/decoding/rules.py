@@ -20,6 +20,7 @@ class Rules(NamedTuple):
     """Holds scratch space, so each thread needs its own."""
 
     is_rs: bool
+    counts_hops: bool  # On ipid. If not, the decoder finds the length of the path.
     fragments: int
     max_hops: int
     avst: Words  # [row, 0]: a bit for each block that acts; [row, 1]: for each that replaces.
@@ -34,6 +35,7 @@ class Workspace(NamedTuple):
     masks: Words  # XOR: one reduced equation for each block, under its last block.
     values: Blocks
     candidate: Blocks
+    newton: Blocks  # Where the length is to be found: the polynomial through the points so far.
     seen: Blocks  # A tag for each distinct packet. For rs it is the packet's point.
 
 
@@ -57,6 +59,7 @@ def build_rules(code: Code) -> Rules:
     log_pass = log_pass_chances(code, table)
     return Rules(
         is_rs=is_rs,
+        counts_hops=code.counts_hops,
         fragments=code.fragments,
         max_hops=code.max_hops,
         avst=np.stack([_bit_rows(table != SKIP), _bit_rows(table == REPLACE)], axis=1),
@@ -77,7 +80,7 @@ def mask_words(blocks: int) -> int:
 def workspace_words(rules: Rules, hops: int) -> int:
     blocks = hops * rules.fragments
     masks = 0 if rules.is_rs else blocks * mask_words(blocks)
-    return masks + (2 * blocks + rules.allowance[hops] + 3) // 4
+    return masks + ((2 if rules.counts_hops else 3) * blocks + rules.allowance[hops] + 3) // 4
 
 
 @compiled
@@ -85,10 +88,12 @@ def carve(rules: Rules, words: Words, quarters: Blocks, start: Any, hops: int) -
     """Lay a workspace over memory from word `start`. `quarters` is `words` seen as 16-bit values."""
     blocks = hops * rules.fragments
     end = start + (0 if rules.is_rs else blocks * mask_words(blocks))
-    values, candidate, seen = 4 * end, 4 * end + blocks, 4 * end + 2 * blocks
+    values, candidate, newton = 4 * end, 4 * end + blocks, 4 * end + 2 * blocks
+    seen = newton if rules.counts_hops else newton + blocks
     return Workspace(
         words[start:end],
         quarters[values:candidate],
-        quarters[candidate:seen],
+        quarters[candidate:newton],
+        quarters[newton:seen],
         quarters[seen : seen + rules.allowance[hops]],
     )

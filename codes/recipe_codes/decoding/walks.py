@@ -33,14 +33,13 @@ def _extend(atlas: Atlas, rules: Rules, work: Workspace, hop: int, switch: int) 
 
 
 @compiled
-def match_walks(atlas: Atlas, origin: int, goal: int, rules: Rules, work: Workspace, rank: int) -> tuple[int, int, int]:
-    """Depth first from address range `origin` to `goal`, visiting no switch twice.
+def match_walks(atlas: Atlas, origin: int, goal: int, rules: Rules, work: Workspace, rank: int, hops: int) -> tuple[int, int, int]:
+    """Depth first through `hops` switches from address range `origin` to `goal`, visiting no switch twice.
 
     Returns how many walks fit (it stops at two), how many whole walks it tried, and its steps.
     A walk that fits becomes the candidate.
     """
-    blocks = len(work.candidate)
-    hops = blocks // rules.fragments
+    blocks = hops * rules.fragments
     path = atlas.trial[:blocks]
     walk, cursor, stop, place = atlas.scratch[0], atlas.scratch[1], atlas.scratch[2], atlas.scratch[3]
     cursor[0], stop[0] = atlas.range_switches.starts[origin], atlas.range_switches.starts[origin + 1]
@@ -68,5 +67,5 @@ def match_walks(atlas: Atlas, origin: int, goal: int, rules: Rules, work: Worksp
         steps += blocks
         if fits(rules, work, rank, path):
             found += 1
-            copy_path(path, work.candidate)
+            copy_path(path, work.candidate[:blocks])
     return found, tried, steps

@@ -36,7 +36,7 @@ def _scan_pcap(data: Bytes, big_endian: bool, tick_ns: int, link: int, out: Reco
         if at + 16 + frame.captured > len(data):
             break
         frame.time = _number(data, at, 4, big_endian) * 10**9 + _number(data, at + 4, 4, big_endian) * tick_ns
-        frame.start, frame.link = at + 16, link
+        frame.start, frame.link, frame.port = at + 16, link, 0
         at, count = frame.start + frame.captured, count + 1
     return at, count
 
@@ -54,7 +54,7 @@ def _scan_pcapng(data: Bytes, big_endian: bool, interfaces: Records, out: Record
         if index >= len(interfaces) or _number(data, at + size - 4, 4, big_endian) != size:
             break
         frame, facts = out[count], interfaces[index]
-        frame.start, frame.link = at + head, facts.link
+        frame.start, frame.link, frame.port = at + head, facts.link, index
         frame.length = _number(data, frame.start - 4, 4, big_endian)
         if kind == _SIMPLE_PACKET:
             frame.captured, frame.time = min(frame.length, facts.snap or frame.length), 0
@@ -72,6 +72,7 @@ def _scan_pcapng(data: Bytes, big_endian: bool, interfaces: Records, out: Record
 class Pcap:
     def __init__(self) -> None:
         self.link_types: set[int] = set()
+        self.interfaces = 1
         self._order, self._tick_ns = "", 0
 
     def scan(self, data: Bytes, out: Records) -> tuple[int, int]:
@@ -93,6 +94,10 @@ class Pcapng:
         self.link_types: set[int] = set()
         self._order = "<"
         self._interfaces = np.zeros(0, _INTERFACE_FACTS)
+
+    @property
+    def interfaces(self) -> int:
+        return len(self._interfaces)
 
     def scan(self, data: Bytes, out: Records) -> tuple[int, int]:
         used, count = _scan_pcapng(data, self._order == ">", self._interfaces, out)

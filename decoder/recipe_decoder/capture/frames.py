@@ -1,19 +1,36 @@
 """From captured frames to observations: the twin of the sink, for files."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from recipe_codes.arrays import Bytes, Ints, Record, Records, Word
+from recipe_codes.field import to_codeword
 from recipe_codes.hashing import absorb
 from recipe_codes.jit import compiled, entry_point, signed
+from recipe_decoder.capture import copies, segments
 from recipe_ebpf import wire
 
 ETHERNET, COOKED, COOKED_V2 = 1, 113, 276
 RAW_IP = (12, 14, 101, 228, 229)
 LINK_TYPES = (ETHERNET, COOKED, COOKED_V2, *RAW_IP)
 
-FRAME = np.dtype([("start", "i8"), ("captured", "i8"), ("length", "i8"), ("time", "i8"), ("link", "i8")])
+FRAME = np.dtype([(name, "i8") for name in ("start", "captured", "length", "time", "link", "port")])
 
 OBSERVED, UNTRACED, SNAPPED = range(3)
+_PACKET_OUTGOING = 4
+_SYN, _PSH = 2, 8
+
+
+class Reading(NamedTuple):
+    """What the sink is compiled with, and what it remembers."""
+
+    salt: Word
+    sample_below: int
+    wire: int
+    counts_hops: bool
+    max_hops: int
+    flows: Records
 
 
 @compiled
@@ -53,7 +70,7 @@ def _find_ip(frame: Bytes, link: int) -> tuple[int, int]:
 
 
 @compiled
-def _read_ipv4(ip: Bytes, seen: Record) -> tuple[int, int, int, int]:
+def _read_ipv4(ip: Bytes, held: int, seen: Record) -> tuple[int, int, int, int]:
     """The packet's length, its header's size, the protocol (-1 if not traced), and where the mark is (or 0)."""
     size = 4 * (ip[0] & 15)
     if len(ip) < max(size, 20):
@@ -65,7 +82,8 @@ def _read_ipv4(ip: Bytes, seen: Record) -> tuple[int, int, int, int]:
     seen.flow[1] = little(ip, 12, 4) << np.uint64(32) | np.uint64(0xFFFF0000)
     seen.flow[3] = little(ip, 16, 4) << np.uint64(32) | np.uint64(0xFFFF0000)
     known = ip[9] in (wire.TCP, wire.UDP, wire.ICMP)
-    return big(ip, 2, 2), size, signed(ip[9]) if traced and known else -1, 22 if has_mark else 0
+    total = big(ip, 2, 2) or (held if held > 0xFFFF else 0)  # BIG TCP is too long for the field.
+    return total, size, signed(ip[9]) if traced and known else -1, 22 if has_mark else 0
 
 
 @compiled
@@ -89,11 +107,14 @@ def _read_ipv6(ip: Bytes, seen: Record) -> tuple[int, int, int, int]:
 
 
 @compiled
-def _digest(header: Bytes, proto: int, length: int, salt: Word) -> Word:
-    detail = np.uint64(0)
+def _digest(reading: Reading, header: Bytes, proto: int, length: int) -> Word:
+    detail, salt = np.uint64(0), reading.salt
     if proto == wire.TCP:
-        state = absorb(salt, little(header, 4, 8))
-        detail = np.uint64(header[13] & wire.HASHED_TCP_FLAGS) | little(header, 14, 2) << np.uint64(8)
+        detail = np.uint64(header[13] & wire.HASHED_TCP_FLAGS)
+        if reading.wire == 2:
+            end = big(header, 4, 4) + max(length - 4 * (header[12] >> 4), 0) & 0xFFFFFFFF
+            return absorb(absorb(salt, end | big(header, 8, 4) << 32), np.uint64(proto) | detail << np.uint64(32))
+        state, detail = absorb(salt, little(header, 4, 8)), detail | little(header, 14, 2) << np.uint64(8)
     else:
         state, end = salt, min(length, 8 + wire.HASHED_PAYLOAD)
         for start in range(8, end, 8):
@@ -104,50 +125,89 @@ def _digest(header: Bytes, proto: int, length: int, salt: Word) -> Word:
 
 
 @compiled
-def _observe(frame: Bytes, wire_length: int, link: int, salt: Word, sample_below: int, seen: Record) -> int:
+def _read_option(reading: Reading, mark: Bytes, proto: int, digest: Word, seen: Record) -> bool:
+    seen.kind, seen.hops = wire.KIND_OPTION_T if mark[5] == wire.NO_DEGREE else wire.KIND_OPTION_D, mark[4]
+    state = reading.salt if reading.wire == 2 and proto == wire.TCP else digest
+    seen.hash = absorb(absorb(state, seen.kind << 16 | big(mark, 2, 2)), 0)
+    seen.codeword = to_codeword(reading.wire, big(mark, 0, 2), seen.hash, seen.hops)
+    return seen.hops > 0
+
+
+@compiled
+def _read_ipid(reading: Reading, ip: Bytes, header: Bytes, length: int, digest: Word, seen: Record) -> bool:
+    field, proto = big(ip, 4, 2), signed(ip[9])
+    pushes = proto == wire.TCP and header[13] & _PSH != 0
+    if segments.was_left_unmarked(reading.flows, seen.flow, field, proto, pushes):
+        return False
+    if reading.wire == 2 and proto == wire.TCP:
+        payload = length - 4 * signed(header[12] >> 4)
+        if header[13] & _SYN:
+            segments.note_handshake(reading.flows, seen.flow, header)
+        if payload > 0:
+            state = segments.recall(reading.flows, seen.flow[1], seen.flow[3], signed(seen.flow[4]))
+            field += segments.later_segments(state, payload, 4 * (ip[0] & 15) + length - payload, pushes)
+            if not pushes:
+                return False
+    seen.kind, seen.hash = wire.KIND_IPID, absorb(digest, 0)
+    hops = -signed(ip[8]) & 63 if ip[8] <= 128 else 255 - ip[8]
+    if not reading.counts_hops:
+        seen.flags, hops = 0 if hops else wire.SEEN_WITH_FIRST_TTL, 0
+    if field & 0xFFFF == signed(seen.hash & np.uint64(0xFFFF)):  # Spoiled by a switch that could not count.
+        hops = max(hops, reading.max_hops + 1)
+    seen.hops, seen.codeword = hops, to_codeword(reading.wire, field, seen.hash, hops)
+    return (hops > 0 or not reading.counts_hops) and signed(absorb(seen.hash, 0) >> np.uint64(32)) < reading.sample_below
+
+
+@compiled
+def _observe(reading: Reading, frame: Bytes, wire_length: int, link: int, seen: Record, sighting: Record) -> int:
     too_short = SNAPPED if len(frame) < wire_length else UNTRACED
     start, version = _find_ip(frame, link)
     if version not in (4, 6):
         return too_short if version < 0 else UNTRACED
     ip = frame[start:]
-    total, size, proto, mark = _read_ipv4(ip, seen) if version == 4 else _read_ipv6(ip, seen)
+    total, size, proto, mark = _read_ipv4(ip, wire_length - start, seen) if version == 4 else _read_ipv6(ip, seen)
     if proto <= 0:
         return too_short if proto == 0 else UNTRACED
 
-    hops = signed(ip[mark + 4]) if mark else (-signed(ip[8]) & 63 if ip[8] <= 128 else 255 - ip[8])
     length, header = total - size, ip[size:]
-    if not hops or total > wire_length - start or length < (20 if proto == wire.TCP else 8):
+    if total > wire_length - start or length < (20 if proto == wire.TCP else 8):
         return UNTRACED
     if len(header) < (16 if proto == wire.TCP else min(length, 8 + wire.HASHED_PAYLOAD)):
-        return too_short
+        has_no_hops = not mark and reading.counts_hops and ip[8] in (64, 128, 255)
+        return UNTRACED if has_no_hops else too_short
     ports = big(header, 0, 2) | big(header, 2, 2) << 16
     if proto in (wire.ICMP, wire.ICMP6):
         if header[0] not in ((0, 8) if version == 4 else (128, 129)):
             return UNTRACED
         ports = big(header, 4, 2)
-    seen.flow[4] = ports | proto << 32
+    seen.flow[4], seen.flags = ports | proto << 32, 0
 
-    state = _digest(header, proto, length, salt)
+    sighting.digest, sighting.ttl = _digest(reading, header, proto, length), ip[8 if version == 4 else 7]
     if mark:
-        seen.kind = wire.KIND_OPTION_T if ip[mark + 5] == wire.NO_DEGREE else wire.KIND_OPTION_D
-        seen.hash = absorb(absorb(state, seen.kind << 16 | big(ip, mark + 2, 2)), 0)
-    else:
-        seen.kind, seen.hash = wire.KIND_IPID, absorb(state, 0)
-        if signed(absorb(seen.hash, 0) >> np.uint64(32)) >= sample_below:
-            return UNTRACED
-    seen.hops = hops
-    seen.codeword = big(ip, mark or 4, 2) - signed(seen.hash * np.uint64(hops) >> np.uint64(16))
-    return OBSERVED
+        return OBSERVED if _read_option(reading, ip[mark:], proto, sighting.digest, seen) else UNTRACED
+    return OBSERVED if _read_ipid(reading, ip, header, length, sighting.digest, seen) else UNTRACED
+
+
+@compiled
+def _locate(captured: Bytes, frame: Record, sighting: Record) -> None:
+    sighting.port, sighting.direction = frame.port, copies.EITHER_WAY
+    if frame.link in (COOKED, COOKED_V2):
+        is_outgoing = captured[1 if frame.link == COOKED else 10] == _PACKET_OUTGOING
+        sighting.direction = copies.OUTGOING if is_outgoing else copies.INCOMING
+    if frame.link == COOKED_V2:
+        sighting.port = big(captured, 4, 4)
 
 
 @entry_point
-def observe_frames(data: Bytes, frames: Records, salt: Word, sample_below: int, out: Records, counts: Ints) -> int:
-    """Fill `out`, count each frame's outcome, and return the number of observations."""
+def observe_frames(reading: Reading, data: Bytes, frames: Records, out: Records, sightings: Records, counts: Ints) -> int:
+    """Fill `out` and `sightings`, count each frame's outcome, and return the number of observations."""
     found = 0
     for frame in frames:
         captured = data[frame.start : frame.start + frame.captured]
-        outcome = _observe(captured, max(frame.length, frame.captured), frame.link, salt, sample_below, out[found])
-        out[found].time = frame.time
+        outcome = _observe(reading, captured, max(frame.length, frame.captured), frame.link, out[found], sightings[found])
         counts[outcome] += 1
-        found += outcome == OBSERVED
+        if outcome == OBSERVED:
+            out[found].time = frame.time
+            _locate(captured, frame, sightings[found])
+            found += 1
     return found

@@ -1,6 +1,7 @@
 """A capture as a stream of observations, in constant memory."""
 
 import gzip
+import select
 import sys
 import zlib
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from recipe_codes.arrays import Records
 from recipe_codes.code import Code
 from recipe_codes.errors import RecipeError
 from recipe_codes.files import FilePath
-from recipe_decoder.capture import frames
+from recipe_decoder.capture import copies, frames, segments
 from recipe_decoder.capture.containers import DamageError, Pcap, Pcapng, recognise
 from recipe_decoder.capture.scope import keep_in_scope
 from recipe_ebpf import wire
@@ -23,17 +24,28 @@ Warn = Callable[[str], None]
 ENOUGH_SNAP_LENGTH = 160
 _CHUNK = 1 << 20
 _BATCH = 16_384
+_PAUSE_SECONDS = 0.5
+
+
+def _pauses(stream: Any) -> bool:
+    try:
+        return not select.select([stream], [], [], _PAUSE_SECONDS)[0]
+    except (OSError, ValueError):  # It has no descriptor.
+        return False
 
 
 def _chunks(path: FilePath) -> Iterator[bytes]:
-    """Each as soon as it is there, so that a pipe from tcpdump is decoded as it flows."""
+    """Each as soon as it is there, so that a pipe from tcpdump is decoded as it flows. A pause gives an empty one."""
     with ExitStack() as stack:
         try:
             stream: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+            source = stream
             if stream.peek(1)[:1] == b"\x1f":
                 stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
             while chunk := stream.read1(_CHUNK):
                 yield chunk
+                if _pauses(source):
+                    yield b""
         except EOFError:
             raise DamageError("its compression is cut off") from None
         except (gzip.BadGzipFile, zlib.error):
@@ -42,15 +54,28 @@ def _chunks(path: FilePath) -> Iterator[bytes]:
             raise RecipeError(f"cannot read {path}: {error.strerror}; check the path") from None
 
 
+def _reading(code: Code) -> frames.Reading:
+    flows = np.zeros(segments.SLOTS, segments.FLOW_MEMORY)
+    sample_below = wire.sample_threshold(code.scope)
+    return frames.Reading(np.uint64(code.salt), sample_below, code.wire, code.counts_hops, code.max_hops, flows)
+
+
 def read_records(code: Code, path: FilePath, warn: Warn) -> Iterator[Records]:
     """Batches of observations. Each batch is valid until the next is asked for."""
-    found, out = np.zeros(_BATCH, frames.FRAME), np.zeros(_BATCH, wire.OBSERVATION)
-    counts = np.zeros(3, np.int64)
-    selection = np.uint64(code.salt), wire.sample_threshold(code.scope)
+    for records in _read_all(code, path, warn):
+        if len(records):
+            yield keep_in_scope(records, code.scope)
+
+
+def _read_all(code: Code, path: FilePath, warn: Warn) -> Iterator[Records]:
+    found, out, sightings = (np.zeros(_BATCH, kind) for kind in (frames.FRAME, wire.OBSERVATION, copies.SIGHTING))
+    reading, counts, last_copies = _reading(code), np.zeros(3, np.int64), copies.LastCopies()
     container: Pcap | Pcapng | None = None
     rest = b""
     try:
         for chunk in _chunks(path):
+            if not chunk:
+                yield last_copies.flush()
             rest += chunk
             if container is None and len(rest) >= 4 and not (container := recognise(rest[:4])):
                 break
@@ -59,8 +84,11 @@ def read_records(code: Code, path: FilePath, warn: Warn) -> Iterator[Records]:
                 used, count = container.scan(data, found)
                 if not used:
                     break
-                if count := count and frames.observe_frames(data, found[:count], *selection, out, counts):
-                    yield keep_in_scope(out[:count], code.scope)
+                count = count and frames.observe_frames(reading, data, found[:count], out, sightings, counts)
+                if container.interfaces > 1 or container.link_types & {frames.COOKED, frames.COOKED_V2}:
+                    yield last_copies.add(out[:count], sightings[:count])
+                else:
+                    yield from (last_copies.flush(), out[:count])
                 data = data[used:]
             rest = data.tobytes()
         if rest and container:
@@ -68,6 +96,7 @@ def read_records(code: Code, path: FilePath, warn: Warn) -> Iterator[Records]:
     except DamageError as damage:
         if container:
             warn(f"{path}: {damage}, after {counts.sum()} packets; only those were read")
+    yield last_copies.flush()
     if container is None:
         raise RecipeError(f"{path} is not a pcap or pcapng capture; make one with `tcpdump -w`")
     _explain(path, container.link_types, counts.tolist(), warn)
@@ -98,4 +127,6 @@ def compile_readers() -> None:
     pcap.scan(np.frombuffer(bytes.fromhex("d4c3b2a1").ljust(24, b"\0"), np.uint8), found)
     for container in (pcap, Pcapng()):
         container.scan(nothing, found)
-    frames.observe_frames(nothing, found, np.uint64(0), 0, np.zeros(0, wire.OBSERVATION), np.zeros(3, np.int64))
+    out, sightings = np.zeros(0, wire.OBSERVATION), np.zeros(0, copies.SIGHTING)
+    frames.observe_frames(_reading(Code("rs", 1)), nothing, found, out, sightings, np.zeros(3, np.int64))
+    copies.LastCopies().add(out, sightings)

@@ -47,7 +47,8 @@ def observe(engine: Engine, observations: Records) -> int:
 
         # Make room first, for an attempt and a path, so that nothing can fail half way.
         slot = table.find(engine.table, seen.flow)
-        hops = min(seen.hops, engine.rules.max_hops)
+        most = engine.rules.max_hops
+        hops = most if flow.finds_length(engine.rules, seen.kind) else min(seen.hops, most)
         words = workspace_words(engine.rules, hops) + hops * engine.rules.fragments
         if (not slot and table.is_full(engine.table)) or not has_room(engine.arena, words):
             _end(engine, table.victim(engine.table), EVICTED)

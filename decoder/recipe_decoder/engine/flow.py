@@ -6,7 +6,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
 
 from recipe_codes.arrays import Blocks, Ints, Record, Word
-from recipe_codes.decoding import attempt, family
+from recipe_codes.decoding import any_length, attempt, family
 from recipe_codes.decoding.atlas import find_range
 from recipe_codes.decoding.attempt import Hints
 from recipe_codes.decoding.known import remember, same_path
@@ -16,7 +16,7 @@ from recipe_decoder.engine import outbox
 from recipe_decoder.engine.arena import Arena, allocate, release
 from recipe_decoder.engine.outbox import Outbox, append_block, append_path, post
 from recipe_decoder.engine.table import Table, hash_ends
-from recipe_ebpf.wire import KIND_OPTION_D
+from recipe_ebpf.wire import KIND_IPID, KIND_OPTION_D, SEEN_WITH_FIRST_TTL
 
 SAMPLE_AFTER = 32  # Agreeing packets. A flow that ends sooner is not worth a system call.
 COMPLAIN_AFTER = 16  # Failed attempts in a row. A flow that lasts should not keep its trouble to itself.
@@ -40,6 +40,11 @@ class Engine(NamedTuple):
 def _workspace(engine: Engine, slot: int) -> Workspace:
     arena = engine.arena
     return carve(engine.rules, arena.words, arena.quarters, arena.starts[2 * slot], engine.table.flows[slot].hops)
+
+
+@compiled
+def finds_length(rules: Rules, kind: int) -> bool:
+    return not rules.counts_hops and kind == KIND_IPID
 
 
 @compiled
@@ -87,9 +92,12 @@ def _complain(engine: Engine, slot: int, reason: int, ended: bool) -> None:
     """Post `incomplete`, with the hops that the equations so far fix, unless they are known to be mixed."""
     flow, rules = engine.table.flows[slot], engine.rules
     flow.complained = True
+    if flow.from_next_door and not flow.path_hops:
+        return  # It most likely crossed no switch.
     notice = post(engine.outbox, outbox.INCOMPLETE, reason, flow, flow.last_time)
     notice.ended = ended
-    notice.blocks = (flow.longest if reason == outbox.TOO_LONG else flow.hops) * rules.fragments
+    hops = flow.longest if reason == outbox.TOO_LONG else flow.hops
+    notice.blocks = 0 if finds_length(rules, flow.kind) else hops * rules.fragments
     work = _workspace(engine, slot)
     trusted = reason != outbox.TOO_LONG and not flow.conflicts
     for block in range(notice.blocks):
@@ -154,7 +162,8 @@ def _has_loop(path: Blocks, fragments: int) -> bool:
 
 @compiled
 def _announce(engine: Engine, slot: int, event: int) -> Record:
-    flow, candidate = engine.table.flows[slot], _workspace(engine, slot).candidate
+    flow = engine.table.flows[slot]
+    candidate = _workspace(engine, slot).candidate[: flow.blocks]
     notice = post(engine.outbox, event, flow.source, flow, flow.last_time)
     notice.blocks, notice.loop = append_path(engine.outbox, candidate), _has_loop(candidate, engine.rules.fragments)
     return notice
@@ -166,7 +175,7 @@ def _confirm(engine: Engine, slot: int) -> None:
     notice = _announce(engine, slot, outbox.CHANGED if flow.path_hops else outbox.CONFIRMED)
     notice.previous_blocks = append_path(engine.outbox, engine.arena.quarters[_path_span(engine, slot)])
     allocate(engine.arena, 2 * slot + 1, (notice.blocks + 3) // 4)
-    flow.path_hops = flow.hops
+    flow.path_hops = flow.blocks // engine.rules.fragments
     path = engine.arena.quarters[_path_span(engine, slot)]
     family.copy_path(_workspace(engine, slot).candidate, path)
     remember(engine.hints.known, flow.ends, path)
@@ -177,14 +186,15 @@ def _confirm(engine: Engine, slot: int) -> None:
 @compiled
 def _conclude(engine: Engine, slot: int, standing: int) -> None:
     """Act on a plausible or proven candidate."""
-    flow, candidate = engine.table.flows[slot], _workspace(engine, slot).candidate
+    flow = engine.table.flows[slot]
+    candidate = _workspace(engine, slot).candidate[: flow.blocks]
     if not flow.path_hops:
         if not flow.decoded:
             flow.decoded = flow.stands = True
             _announce(engine, slot, outbox.DECODED)
         if standing == attempt.PROVEN:
             _confirm(engine, slot)
-    elif flow.path_hops == flow.hops and same_path(candidate, engine.arena.quarters[_path_span(engine, slot)]):
+    elif flow.path_hops * engine.rules.fragments == len(candidate) and same_path(candidate, engine.arena.quarters[_path_span(engine, slot)]):
         _drop_attempt(engine, slot)  # A false alarm.
         flow.conflicts = 0
     elif standing == attempt.PROVEN:
@@ -205,8 +215,11 @@ def _agrees(engine: Engine, slot: int, seen: Record) -> bool:
 def take(engine: Engine, slot: int, seen: Record) -> None:
     """Give a flow its next packet."""
     flow, hops = engine.table.flows[slot], signed(seen.hops)
+    any_hops = finds_length(engine.rules, seen.kind) and hops <= engine.rules.max_hops
     flow.packets += 1
-    if not flow.hops and flow.path_hops == hops and _agrees(engine, slot, seen):
+    flow.from_next_door = seen.flags & SEEN_WITH_FIRST_TTL != 0
+    if not flow.hops and flow.path_hops and (any_hops or flow.path_hops == hops) and _agrees(engine, slot, seen):
+        flow.conflicts = 0  # One field in 65,536 says "too long" by chance, and those must not add up.
         flow.streak = min(flow.streak + 1, SAMPLE_AFTER)
         if flow.streak == SAMPLE_AFTER and not flow.sampled:
             flow.sampled = True
@@ -221,6 +234,7 @@ def take(engine: Engine, slot: int, seen: Record) -> None:
             _complain(engine, slot, outbox.TOO_LONG, False)
         return
 
+    hops = engine.rules.max_hops if any_hops else hops
     standing = attempt.CONTRADICTED if flow.hops else attempt.EXHAUSTED
     by_degree = signed(seen.kind == KIND_OPTION_D)
     for is_retry in (False, True):
@@ -229,7 +243,10 @@ def take(engine: Engine, slot: int, seen: Record) -> None:
             _begin(engine, slot, hops)
         if flow.hops == hops:
             source, work = flow.source, _workspace(engine, slot)
-            standing = attempt.advance(engine.rules, engine.hints, flow, work, seen.hash, by_degree, seen.codeword)
+            if any_hops:
+                standing = any_length.advance(engine.rules, engine.hints, flow, work, seen.hash, seen.codeword)
+            else:
+                standing = attempt.advance(engine.rules, engine.hints, flow, work, seen.hash, by_degree, seen.codeword)
             if source != flow.source:
                 _refute(flow, source)
             if standing < attempt.CONTRADICTED:

@@ -37,6 +37,7 @@ FLOW_STATE = np.dtype(
         ("stands", "u1"),  # The decoded path has not been refuted.
         ("complained", "u1"),
         ("sampled", "u1"),
+        ("from_next_door", "u1"),  # Its last packet had the TTL that a sender gives.
         *ATTEMPT_FIELDS,
     ],
     align=True,

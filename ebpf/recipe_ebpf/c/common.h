@@ -1,4 +1,6 @@
-/* What every program starts from. Upper-case names that no file defines come from programs.py. */
+/* What every program starts from. Upper-case names that no file defines come from programs.py.
+ * A program that includes packet.h first defines READS_IPV6 and IS_LARGE.
+ */
 #pragma once
 #include <linux/types.h>
 
@@ -10,20 +12,33 @@
 #define LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #define swap16(value) __builtin_bswap16(value)
+#define swap32(value) __builtin_bswap32(value)
 
 /* Stops the compiler from reasoning a bound away that the verifier needs to see. */
 #define OPAQUE(value) asm volatile("" : "+r"(value))
 
-/* The same value, but unknown to the verifier, which does not follow unaligned stack slots.
- * Paths that differ only in blurred values are checked once, not once each.
+/* The verifier walks the rest of a program once for each set of values that decide its branches, and gives up
+ * after a million steps. These two keep a large program from showing it those values.
+ *
+ * `blur` adds a zero that the verifier cannot know. After `afresh`, it learns nothing of the value from a test.
  */
-INLINE u64 blur(u16 value)
-{
-	volatile u16 slot[2] __attribute__((aligned(8)));
+#define blur(value) (IS_LARGE ? (u64)(value) + *(volatile u64 *)VALUE(SLOT_ZERO) : (u64)(value))
+#define afresh(value) ({ \
+	u64 copy = (value); \
+	if (IS_LARGE) \
+		asm volatile("%0 ^= 0" : "+r"(copy)); \
+	copy; \
+})
 
-	slot[1] = value;
-	return slot[1];
-}
+/* Read a field of the program's context. Left alone, the compiler may take its address, which the verifier forbids. */
+#define CONTEXT_FIELD(ctx, field) ({ \
+	u64 read; \
+	asm volatile("%0 = *(u32 *)(%1 + %2)" : "=r"(read) : "r"(ctx), "i"(__builtin_offsetof(typeof(*ctx), field))); \
+	read; \
+})
+
+/* An element of an array that is a map's only value. `count` is a power of two. */
+#define ELEMENT(type, slot, count, index) ((type *)VALUE(slot) + ((index) & ((count) - 1)))
 
 /* Maps are numbered slots. The loader swaps in real maps, so one compilation serves many switches. */
 #define MAP(slot) ((void *)bpf_pseudo_fd(1, slot))

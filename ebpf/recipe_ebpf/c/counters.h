@@ -2,7 +2,9 @@
 #pragma once
 #include "common.h"
 
-/* Every packet adds to exactly one counter of the groups `action`, `reported` and `untraced`. */
+/* A packet adds to one counter of `action` or `untraced` in a switch, and of `reported` or `untraced` in a sink.
+ * New counters go at the end, since the maps of earlier releases are read by these numbers.
+ */
 #define COUNTERS(X) \
 	X(action, skip) \
 	X(action, add) \
@@ -36,13 +38,18 @@
 	X(forwarding, kernel_special_packet) \
 	X(forwarding, kernel_checksum_pending) \
 	X(forwarding, kernel_route) \
-	X(forwarding, kernel_port)
+	X(forwarding, kernel_port) \
+	X(forwarding, kernel_policy) \
+	X(forwarding, kernel_check) \
+	X(untraced, merged) \
+	X(untraced, mid_burst)
 
 #define ENUMERATE(group, name) group##_##name,
 enum counter { COUNTERS(ENUMERATE) TRACEABLE /* No counter: nothing stands in the way so far. */ };
 
-INLINE void count(u32 counter)
+INLINE void count(u64 outcome)
 {
+	u32 counter = blur(outcome);
 	u64 *packets = bpf_map_lookup_elem(MAP(SLOT_COUNTERS), &counter);
 
 	if (packets)

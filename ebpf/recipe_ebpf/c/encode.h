@@ -1,6 +1,6 @@
 /* One switch's turn at a codeword: the paper's Algorithm 1, its table form, or the rs step. */
 #pragma once
-#include "hash.h"
+#include "field.h"
 
 #define PRIME 65521
 #define BLOCKS (MAX_HOPS * FRAGMENTS)
@@ -42,11 +42,13 @@ INLINE u64 degree_action(u64 hash, u64 block, u8 *degree)
 	return acts + replaces;
 }
 
-/* Turn the field as it arrives at `hop` into the field as it leaves. Returns the last block's action. */
-INLINE enum counter encode(u16 *field, u8 *degree, u64 hash, u64 hop)
+/* Turn the field as it arrives into the field as it leaves. Returns the last block's action.
+ * `hop` is this switch's number, or 0 where hops go uncounted.
+ */
+INLINE enum counter encode(u16 *field, u8 *degree, u64 hash, u64 hop, bool is_first)
 {
 	const u16 *id = VALUE(SLOT_SETTINGS);
-	u64 codeword = hop == 1 ? 0 : (u16)(*field - pad(hash, hop - 1));
+	u64 codeword = is_first ? 0 : to_codeword(*field, hash, hop ? hop - 1 : 0);
 	u64 action = action_multiply;
 
 #pragma unroll
@@ -61,6 +63,6 @@ INLINE enum counter encode(u16 *field, u8 *degree, u64 hash, u64 hop)
 		/* Without branches: Replace clears the codeword, and both it and Add put the ID in. */
 		codeword = (codeword & ((action >> 1) - 1)) ^ id[fragment] * ((action + 1) >> 1);
 	}
-	*field = codeword + pad(hash, hop);
+	*field = to_field(codeword, hash, hop);
 	return action;
 }

@@ -1,66 +1,132 @@
-/* Forwarding in XDP. Whatever is not plainly routine goes to the kernel, already encoded. */
+/* Forwarding in XDP. Whatever is not plainly routine goes to the kernel. */
 #pragma once
-#include "checksum.h"
+#include "mtu.h"
+#include "permit.h"
 #include "route.h"
 
-/* A sender on a veth may have left the checksum to an offload, which a redirect would lose.
- * The field then holds just the sum of the pseudo-header.
- */
-INLINE bool checksum_is_pending(const struct packet *pkt)
+#define CHUNK_WORDS 16
+#define MOST_CHUNKS 64 /* A page, which is the most that native XDP holds. */
+#define PATIENCE_TICKS 2
+
+struct redirect {
+	struct port port;
+	u32 macs[3];
+	enum counter room; /* For the option. */
+};
+
+/* The sum of a UDP datagram, or 1 if it cannot be read. */
+INLINE u64 sum_datagram(const struct packet *pkt, const u8 *at)
 {
-	u64 sum = pkt->is_ipv6 ? sum_words(pkt->ipv6->src, 8) : sum_words(&pkt->ipv4->src, 2);
+	const void *end = frame_end(pkt->ctx);
+	u64 sum = 0, size = pkt->transport_length;
+	u32 rest[CHUNK_WORDS] = {};
+	u32 offset = pkt->link_size + pkt->length - size % sizeof(rest);
+
+#pragma nounroll
+	for (int chunk = 0; chunk < MOST_CHUNKS && afresh(size) >= sizeof(rest); chunk++) {
+		if ((void *)at + sizeof(rest) > end)
+			return 1;
+		sum += sum_words(at, CHUNK_WORDS);
+		at += sizeof(rest);
+		size -= sizeof(rest);
+	}
+	size = blur(size - 1);
+	if (size < sizeof(rest))
+		bpf_xdp_load_bytes(pkt->ctx, offset, rest, size + 1);
+	return sum + sum_words(rest, CHUNK_WORDS);
+}
+
+/* A sender on a veth may have left a checksum to an offload, which a redirect would lose. */
+INLINE bool checksum_is_pending(const struct packet *pkt, const struct port *in)
+{
+	u64 sum = is_ipv6(pkt) ? sum_words(pkt->ipv6.src, 8) : (u64)pkt->ipv4.src + pkt->ipv4.dst;
 	u16 pseudo = fold(sum + swap16(pkt->proto) + swap16(pkt->transport_length));
+	const struct tcp *tcp;
+	const struct udp *udp;
 
+	/* The field then holds just the sum of the pseudo-header. */
 	if (is_tcp(pkt))
-		return ((struct tcp *)pkt->transport)->checksum == pseudo;
-	return pkt->proto == PROTO_UDP && ((struct udp *)pkt->transport)->checksum == pseudo;
+		return !(tcp = find_transport(pkt, sizeof(*tcp))) || tcp->checksum == pseudo;
+	if (!is_udp(pkt) || !(udp = find_transport(pkt, sizeof(*udp))))
+		return false;
+	if (!port_is(in, PORT_CHECKSUM_UNSURE))
+		return udp->checksum == pseudo;
+	/* In a tunnel it is an inner checksum. Only an outer one that is right shows that none is missing. */
+	return !udp->checksum || fold(pseudo + sum_datagram(pkt, (void *)udp)) != 0xFFFF;
 }
 
-/* Whether the kernel would accept the header: a right checksum, and a source that can be real. */
-INLINE bool is_sound(const struct packet *pkt)
+INLINE bool header_is_sound(const struct packet *pkt)
 {
-	if (pkt->is_ipv6)
-		return pkt->ipv6->src[0] && (pkt->ipv6->src[0] & 0xFF) != 0xFF;
-
-	u64 first_byte = pkt->ipv4->src & 0xFF;
-	u64 sum = sum_words(pkt->ipv4, 5) + (pkt->mark ? sum_words(pkt->ipv4 + 1, 2) : 0);
-
-	return fold(sum) == 0xFFFF && first_byte && first_byte != 127 && first_byte < 224;
+	return is_ipv6(pkt) || fold(sum_words(&pkt->ipv4, 5) + (has_option(pkt) ? sum_option(&pkt->mark) : 0)) == 0xFFFF;
 }
 
-/* `forwarding_redirected` if the packet itself is no obstacle. Call it before the packet is resized. */
-INLINE enum counter check_forwardable(const struct packet *pkt)
+/* The kernel loses a redirect to a port that cannot take it, and says nothing. But delivered.c then does not run. */
+INLINE bool delivers(u32 lane)
 {
-	if (pkt->link_size != sizeof(struct ethernet) || pkt->has_extras || !is_sound(pkt))
-		return forwarding_kernel_special_packet;
-	return checksum_is_pending(pkt) ? forwarding_kernel_checksum_pending : forwarding_redirected;
+	u64 now = bpf_jiffies64(), *waiting_since = bpf_map_lookup_elem(MAP(SLOT_UNDELIVERED), &lane);
+
+	if (waiting_since && !*waiting_since)
+		*waiting_since = now;
+	return waiting_since && now - *waiting_since < PATIENCE_TICKS;
 }
 
-/* Do a router's work on the headers, if the route allows a redirect. */
-INLINE enum counter prepare_redirect(struct xdp_md *ctx, const struct route *route)
+INLINE enum counter find_way(const struct packet *pkt, const struct flow *flow, struct redirect *way)
 {
-	if (route->status != BPF_FIB_LKUP_RET_SUCCESS || route->fib.ifindex == ctx->ingress_ifindex)
+	struct bpf_fib_lookup fib;
+	u64 length = length_without_option(pkt);
+	long status = find_route(&fib, pkt, length + (CARRIER_OPTION ? option_size(pkt) : 0), ONWARD);
+
+	way->room = TRACEABLE;
+	if (CARRIER_OPTION && status == BPF_FIB_LKUP_RET_FRAG_NEEDED) {
+		way->room = untraced_exceeds_mtu;
+		status = find_route(&fib, pkt, length, ONWARD);
+	}
+	if (status != BPF_FIB_LKUP_RET_SUCCESS || fib.ifindex == port_index(pkt->ctx))
 		return forwarding_kernel_route;
-
-	const struct port *in = find_port(ctx->ingress_ifindex), *out = find_port(route->fib.ifindex);
-
-	if (!in || !out || (out->flags & (PORT_TAKES_REDIRECT | PORT_HELD)) != PORT_TAKES_REDIRECT)
+	way->port = find_port(fib.ifindex);
+	if (!port_is(&way->port, PORT_TAKES_REDIRECT) || port_is(&way->port, PORT_HELD))
 		return forwarding_kernel_port;
+	if (way->port.mtu && length > way->port.mtu)
+		return forwarding_kernel_route;
+	__builtin_memcpy(way->macs, (const u16 *)fib.dmac, 6);
+	__builtin_memcpy((u16 *)way->macs + 3, (const u16 *)fib.smac, 6);
 
-	struct ethernet *eth = (void *)(long)ctx->data;
+	u64 flow_hash = hash_flow(flow);
+
+	if (*permit_slot(flow_hash) != permit_for(pkt, flow_hash, port_index(pkt->ctx), fib.ifindex, way->macs, pkt->ttl - 1))
+		return forwarding_kernel_check;
+	return delivers(way->port.lane) ? forwarding_redirected : forwarding_kernel_port;
+}
+
+/* `forwarding_redirected`, with `way` filled in, or the reason to leave the packet to the kernel. */
+INLINE enum counter plan_redirect(const struct packet *pkt, const struct port *in, const struct flow *flow,
+				  struct redirect *way)
+{
+	/* On ipid, an option is someone else's. */
+	if (pkt->link_size != sizeof(struct ethernet) || pkt->traits & HAS_EXTRAS || (has_option(pkt) && !CARRIER_OPTION) ||
+	    pkt->dst_mac != port_mac(in) || !header_is_sound(pkt))
+		return forwarding_kernel_special_packet;
+	if (!port_is(in, PORT_MAY_REDIRECT))
+		return forwarding_kernel_policy;
+	if (blur(checksum_is_pending(pkt, in)))
+		return forwarding_kernel_checksum_pending;
+	return find_way(pkt, flow, way);
+}
+
+/* Do a router's work on the headers. */
+INLINE int redirect(context *ctx, const struct redirect *way)
+{
+	struct ethernet *eth = frame_start(ctx);
 	struct ipv4 *ipv4 = (void *)(eth + 1);
 
-	if ((void *)(ipv4 + 1) > (void *)(long)ctx->data_end || eth->dst[0] != in->mac[0] ||
-	    eth->dst[1] != in->mac[1] || eth->dst[2] != in->mac[2])
-		return forwarding_kernel_special_packet; /* Not addressed to this router. */
-
+	if ((void *)(ipv4 + 1) > frame_end(ctx))
+		return CARRY_ON; /* Only for the verifier. */
 	if (ipv4->version_length >> 4 == 6) {
 		((struct ipv6 *)ipv4)->ttl--;
 	} else {
 		patch_checksum(ipv4, ipv4->ttl, ipv4->ttl - 1);
 		ipv4->ttl--;
 	}
-	__builtin_memcpy(eth->dst, (const u16 *)route->fib.dmac, sizeof(eth->dst));
-	__builtin_memcpy(eth->src, (const u16 *)route->fib.smac, sizeof(eth->src));
-	return forwarding_redirected;
+	__builtin_memcpy((u32 *)eth, way->macs, sizeof(way->macs));
+	return bpf_redirect_map(MAP(SLOT_LANES), way->port.lane, XDP_DROP);
 }

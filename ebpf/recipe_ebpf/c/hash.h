@@ -1,9 +1,8 @@
 /* The packet hash and what is drawn from it. It reads nothing that a router or a NAT changes. */
 #pragma once
-#include "parse.h"
+#include "packet.h"
 
-#define HASHED_PAYLOAD 32 /* Reaches past a QUIC connection ID, and a VXLAN packet's inner IP ID. */
-#define HASHED_TCP_FLAGS 0x17 /* ACK, RST, SYN and FIN. */
+#define HASHED_TCP_FLAGS (TCP_ACK | TCP_RST | TCP_SYN | TCP_FIN)
 
 /* Part of the hash, so that switches which disagree on it produce noise and never a plausible path. */
 enum kind { KIND_IPID, KIND_OPTION_T, KIND_OPTION_D };
@@ -26,54 +25,47 @@ INLINE u64 draw(u64 hash, u64 block)
 	return absorb(absorb(hash, block), 0) >> 33;
 }
 
-/* Added to the codeword after each hop. Without it, a constant IP ID or a hop that
- * encodes nothing would satisfy the equations of a path that does not exist.
- */
-INLINE u16 pad(u64 hash, u64 hop)
+INLINE u64 finish_digest(u64 state, const struct packet *pkt, u64 detail)
 {
-	return hash * hop >> 16;
-}
-
-/* The leading payload as little-endian words, the last one padded with zeros. */
-INLINE u64 absorb_payload(u64 state, const struct packet *pkt)
-{
-	const u64 *word = pkt->transport + sizeof(struct udp);
-	u64 size = pkt->transport_length - sizeof(struct udp);
-
-#pragma unroll
-	for (int i = 0; i < HASHED_PAYLOAD / 8; i++) {
-		if (size < 8 * (i + 1) || !FITS(pkt, word + i))
-			break;
-		state = absorb(state, word[i]);
-	}
-	if (size >= HASHED_PAYLOAD || size % 8 == 0)
-		return state;
-
-	/* Read the 8 bytes that end with the payload, and shift the earlier ones out. */
-	OPAQUE(size);
-	word = pkt->transport + size % HASHED_PAYLOAD;
-	return FITS(pkt, word) ? absorb(state, *word >> (64 - 8 * (size % 8))) : state;
-}
-
-INLINE u64 digest_packet(const struct packet *pkt)
-{
-	const struct tcp *tcp = pkt->transport;
-	const struct icmp *icmp = pkt->transport;
-	u64 state = SALT;
-	u64 detail = 0;
-
-	if (LIKELY(is_tcp(pkt))) {
-		state = absorb(state, tcp->numbers);
-		detail = (tcp->flags & HASHED_TCP_FLAGS) | tcp->window << 8;
-	} else {
-		state = absorb_payload(state, pkt);
-		if (pkt->proto != PROTO_UDP)
-			detail = icmp->type | icmp->sequence << 8;
-	}
 	return absorb(state, pkt->proto | pkt->transport_length << 16 | detail << 32);
 }
 
-INLINE u64 packet_hash(u64 digest, enum kind kind, u64 nonce)
+INLINE void digest_datagram(struct packet *pkt, const struct udp *header, u64 detail)
 {
-	return absorb(kind == KIND_IPID ? digest : absorb(digest, kind << 16 | nonce), 0);
+	u64 words[HASHED_PAYLOAD / 8] = {}, state = SALT;
+
+	read_payload(pkt->ctx, header + 1, transport_offset(pkt) + sizeof(*header), pkt->payload_size, words);
+#pragma unroll
+	for (int i = 0; i < HASHED_PAYLOAD / 8; i++)
+		state = afresh(pkt->payload_size) > 8 * i ? absorb(state, words[i]) : state;
+	pkt->digest = finish_digest(state, pkt, detail);
+}
+
+/* `end_digest` covers what a merged packet has in common with its last segment. */
+INLINE void digest_tcp(struct packet *pkt, const struct tcp *tcp)
+{
+	u64 flags = tcp->flags & HASHED_TCP_FLAGS, numbers = *(const u64 *)&tcp->sequence;
+	u32 end = swap32(tcp->sequence) + pkt->payload_size;
+
+	pkt->end_digest = absorb(absorb(SALT, end | (u64)swap32(tcp->acknowledgement) << 32), PROTO_TCP | flags << 32);
+	pkt->digest = WIRE == 2 ? pkt->end_digest : finish_digest(absorb(SALT, numbers), pkt, flags | tcp->window << 8);
+}
+
+INLINE u64 ipid_hash(u64 digest)
+{
+	return absorb(digest, 0);
+}
+
+/* Each segment of a merged packet gets a copy of its option, so on wire 2 nothing of TCP is hashed. */
+INLINE u64 option_hash(u64 digest, u64 proto, enum kind kind, const struct mark *mark)
+{
+	return absorb(absorb(WIRE == 2 && proto == PROTO_TCP ? SALT : digest, kind << 16 | swap16(mark->nonce)), 0);
+}
+
+/* Tells the flows of one link apart. Unlike the packet hash, it never leaves the machine. */
+INLINE u64 hash_ipv4_flow(const struct packet *pkt)
+{
+	u64 ports = pkt->sport | pkt->dport << 16 | pkt->proto << 32;
+
+	return absorb(absorb(SALT, pkt->ipv4.src | (u64)pkt->ipv4.dst << 32), ports);
 }

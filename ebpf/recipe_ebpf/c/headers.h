@@ -16,6 +16,7 @@ enum {
 enum { TYPE_IPV4 = 0x0800, TYPE_IPV6 = 0x86DD, TYPE_VLAN = 0x8100, TYPE_QINQ = 0x88A8 };
 
 #define VLAN_TAG_SIZE 4
+#define MAX_VLAN_TAGS 2
 #define IP_DONT_FRAGMENT 0x4000
 #define IP_FRAGMENT_BITS 0x3FFF
 #define IP_MAX_HEADER 60
@@ -46,10 +47,12 @@ struct extension {
 
 struct tcp {
 	u16 sport, dport;
-	u64 numbers; /* Sequence and acknowledgement. */
+	u32 sequence, acknowledgement;
 	u8 offset, flags;
 	u16 window, checksum, urgent;
-} __attribute__((packed, aligned(4)));
+};
+
+enum { TCP_FIN = 1, TCP_SYN = 2, TCP_RST = 4, TCP_PSH = 8, TCP_ACK = 16 };
 
 struct udp {
 	u16 sport, dport, length, checksum;
@@ -69,6 +72,9 @@ struct mark {
 	u16 codeword, nonce;
 	u8 hop, degree;
 };
+
+/* Past the code's last hop, which tells later switches and the decoder that no path can be known. */
+#define HOP_SPOILED (MAX_HOPS + 1)
 
 struct option_ipv4 {
 	u8 type, length;

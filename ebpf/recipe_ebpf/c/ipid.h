@@ -1,30 +1,78 @@
 /* The `ipid` carrier: the Identification field of an atomic IPv4 datagram (RFC 6864). */
 #pragma once
 #include "checksum.h"
-#include "hash.h"
+#include "first_hop.h"
 #include "scope.h"
 
-/* Senders start at 64, 128 or 255. */
-INLINE u64 hops_before(u64 ttl)
+/* A merged packet that cannot be marked gets this ID. Its segments then count up from it. */
+#define UNMARKED_ID 0xE000
+#define MOST_TCP_SEGMENTS 512
+#define MOST_UDP_SEGMENTS 128
+
+/* The field of a packet whose hops cannot be counted. Drawn from the hash, it stays as varied as an ID. */
+INLINE u16 spoiled_field(u64 hash)
 {
-	return ttl <= 128 ? -ttl & 63 : 255 - ttl;
+	return hash;
 }
 
-/* Every switch and the sink reach the same verdict on a packet. */
-INLINE enum counter select_ipid(const struct packet *pkt, u64 *hash)
+/* Whether an earlier switch left this packet unmarked, or the merged one that it was part of. */
+INLINE bool was_left_unmarked(const struct packet *pkt)
 {
-	if (pkt->is_ipv6)
+	u16 place = swap16(pkt->ipv4.id) - UNMARKED_ID;
+
+	if (LIKELY(place >= MOST_TCP_SEGMENTS))
+		return false;
+	if (!is_tcp(pkt) && place >= (is_udp(pkt) ? MOST_UDP_SEGMENTS : 0))
+		return false;
+
+	u64 flow = hash_ipv4_flow(pkt), *burst = ELEMENT(u64, SLOT_BURSTS, FLOW_SLOTS, flow);
+
+	if (place && *burst != flow)
+		return false;
+	*burst = pkt->tcp_flags & TCP_PSH ? 0 : flow;
+	return true;
+}
+
+/* How far the last segment's ID is ahead of the one in the header. */
+INLINE u16 later_segments(const struct packet *pkt)
+{
+	return is_merged(pkt) ? (pkt->payload_size - 1) / pkt->segment_size : 0;
+}
+
+INLINE u16 read_field(const struct packet *pkt)
+{
+	return swap16(pkt->ipv4.id) + later_segments(pkt);
+}
+
+INLINE bool can_carry_field(const struct packet *pkt)
+{
+	return !is_merged(pkt) || (WIRE == 2 && is_tcp(pkt));
+}
+
+/* Every switch and the sink reach the same verdict on a packet. Only an edge port may not trust its ID. */
+INLINE enum counter select_ipid(const struct packet *pkt, bool trusts_id)
+{
+	if (is_ipv6(pkt))
 		return untraced_ipv6_needs_option;
-	if (UNLIKELY(!(pkt->ipv4->fragment & swap16(IP_DONT_FRAGMENT))))
+	if (UNLIKELY(!(pkt->ipv4.fragment & swap16(IP_DONT_FRAGMENT))))
 		return untraced_df_clear;
 	if (!in_scope(pkt))
 		return untraced_out_of_scope;
-	*hash = packet_hash(digest_packet(pkt), KIND_IPID, 0);
-	return is_sampled(absorb(*hash, 0) >> 32) ? TRACEABLE : untraced_not_sampled;
+	if (UNLIKELY(trusts_id && was_left_unmarked(pkt)))
+		return untraced_merged;
+	/* Splitting leaves PSH on the last segment alone, and merging stops at it. */
+	if (WIRE == 2 && is_tcp(pkt) && !(pkt->tcp_flags & TCP_PSH) && pkt->payload_size)
+		return untraced_mid_burst;
+	if (can_carry_field(pkt) && !is_sampled(absorb(ipid_hash(pkt->digest), 0) >> 32))
+		return untraced_not_sampled;
+	return TRACEABLE;
 }
 
-INLINE void write_ipid(struct ipv4 *ip, u16 field)
+INLINE void write_ipid(const struct packet *pkt, u16 id)
 {
-	patch_checksum(ip, ip->id, swap16(field));
-	ip->id = swap16(field);
+	struct ipv4 ip = pkt->ipv4;
+
+	patch_checksum(&ip, ip.id, swap16(id));
+	ip.id = swap16(id);
+	overwrite(pkt->ctx, pkt->link_size + 4, &ip.id, 8); /* Through the checksum. */
 }

@@ -4,7 +4,9 @@
  * same again for ever. So the switch listens to those messages too.
  */
 #pragma once
+#include "option.h"
 #include "parse.h"
+#include "port.h"
 
 #define PATH_MTU_LIFETIME_NS (600 * 1000000000ULL) /* As long as a Linux sender remembers. */
 #define SMALLEST_MTU 68
@@ -15,10 +17,14 @@ struct narrowest {
 
 INLINE void learn_path_mtu(const struct packet *pkt)
 {
-	const struct icmp *icmp = pkt->transport;
+	const struct icmp *icmp = find_transport(pkt, sizeof(*icmp));
 	struct narrowest *narrowest = VALUE(SLOT_NARROWEST);
+
+	if (!icmp)
+		return;
+
 	u64 mtu = swap16(icmp->sequence);
-	bool too_big = pkt->is_ipv6 ? icmp->type == 2 && !icmp->id : icmp->type == 3 && icmp->code == 4;
+	bool too_big = is_ipv6(pkt) ? icmp->type == 2 && !icmp->id : icmp->type == 3 && icmp->code == 4;
 
 	if (!too_big || mtu < SMALLEST_MTU)
 		return;
@@ -38,4 +44,23 @@ INLINE bool fits_further_on(u64 length)
 	if (length > MTU_LIMIT)
 		return false;
 	return !narrowest->mtu || length <= narrowest->mtu || bpf_ktime_get_ns() >= narrowest->until;
+}
+
+/* Whether the device that the program runs on takes a packet of that length. */
+INLINE bool fits_device(const struct packet *pkt, u32 length)
+{
+	return !bpf_check_mtu(pkt->ctx, 0, &length, 0, 0);
+}
+
+/* What keeps the option out of a packet that leaves by `port`, apart from the MTU of the device and the route. */
+INLINE enum counter find_room(const struct packet *pkt, const struct port *port)
+{
+	u64 length = length_without_option(pkt) + option_size(pkt);
+
+	/* A tunnel's or UDP's segmentation is not known to copy options. */
+	if (is_merged(pkt) && (!is_tcp(pkt) || pkt->length + option_size(pkt) > 0xFFFF))
+		return untraced_merged;
+	if (!is_ipv6(pkt) && !has_option(pkt) && pkt->length - pkt->transport_length + option_size(pkt) > IP_MAX_HEADER)
+		return untraced_no_room;
+	return (!port->mtu || length <= port->mtu) && fits_further_on(length) ? TRACEABLE : untraced_exceeds_mtu;
 }

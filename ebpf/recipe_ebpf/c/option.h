@@ -3,52 +3,40 @@
 #include "checksum.h"
 #include "hash.h"
 
+struct ipv4_with_option {
+	struct ipv4 ip;
+	struct option_ipv4 option;
+};
+
 INLINE u64 option_size(const struct packet *pkt)
 {
-	return pkt->is_ipv6 ? sizeof(struct option_ipv6) : sizeof(struct option_ipv4);
+	return is_ipv6(pkt) ? sizeof(struct option_ipv6) : sizeof(struct option_ipv4);
 }
 
-INLINE u16 sum_mark(const struct mark *mark)
+INLINE u64 length_without_option(const struct packet *pkt)
 {
-	return fold((u64)mark->codeword + mark->nonce + (mark->hop | mark->degree << 8));
+	return wire_length(pkt) - (has_option(pkt) ? option_size(pkt) : 0);
 }
 
-INLINE void write_mark(struct packet *pkt, const struct mark *mark)
+/* The IPv4 option's share of the header checksum. */
+INLINE u16 sum_option(const struct mark *mark)
 {
-	if (!pkt->is_ipv6)
-		patch_checksum(pkt->ipv4, sum_mark(pkt->mark), sum_mark(mark));
-	*pkt->mark = *mark;
+	const u64 head = OPTION_TYPE_IPV4 | sizeof(struct option_ipv4) << 8;
+
+	return fold(head + mark->codeword + mark->nonce + (mark->hop | mark->degree << 8));
 }
 
-/* Move the link header by `shift` bytes, along with the start of the frame, and make `size` bytes
- * after it `network`. The transport header stays put, as a pending checksum offload points at it.
- */
-INLINE bool replace_headers(struct xdp_md *ctx, u64 link_size, const int shift, const void *network,
-			    const int size)
+INLINE void write_mark(const struct packet *pkt, const struct mark *mark)
 {
-	u16 link[(sizeof(struct ethernet) + MAX_VLAN_TAGS * VLAN_TAG_SIZE) / 2] __attribute__((aligned(8)));
-	void *start = (void *)(long)ctx->data;
+	if (is_ipv6(pkt)) {
+		overwrite(pkt->ctx, pkt->link_size + sizeof(struct ipv6) + 4, mark, sizeof(*mark));
+		return;
+	}
 
-	/* Any IP packet is long enough for this, tags or none. */
-	if (start + sizeof(link) > (void *)(long)ctx->data_end)
-		return false;
-	__builtin_memcpy(link, (u16 *)start, sizeof(link));
-	if (bpf_xdp_adjust_head(ctx, shift))
-		return false;
+	struct ipv4_with_option headers = { pkt->ipv4, { OPTION_TYPE_IPV4, sizeof(headers.option), *mark } };
 
-	/* These two checks only convince the verifier: parsing has seen that the headers fit. */
-	void *end = (void *)(long)ctx->data_end;
-
-	start = (void *)(long)ctx->data;
-	if (start + sizeof(link) > end)
-		return false;
-	__builtin_memcpy((u16 *)start, link, sizeof(link));
-	OPAQUE(link_size);
-	start += link_size & 31;
-	if (start + size > end)
-		return false;
-	__builtin_memcpy((u32 *)start, (const u32 *)network, size);
-	return true;
+	patch_checksum(&headers.ip, sum_option(&pkt->mark), sum_option(mark));
+	overwrite(pkt->ctx, pkt->link_size, &headers, sizeof(headers));
 }
 
 /* Lengthen the header by `bytes`, which may be negative. */
@@ -61,48 +49,57 @@ INLINE void resize_ipv4(struct ipv4 *ip, const int bytes)
 	patch_checksum(ip, before, fold(*(u32 *)ip));
 }
 
-INLINE bool insert_option(struct xdp_md *ctx, const struct packet *pkt, const struct mark *mark)
+INLINE bool insert_option(const struct packet *pkt, const struct mark *mark)
 {
-	if (pkt->is_ipv6) {
+	if (is_ipv6(pkt)) {
 		struct {
 			struct ipv6 ip;
 			struct option_ipv6 option;
-		} headers = { *pkt->ipv6, { { pkt->ipv6->next, 1 }, OPTION_TYPE_IPV6, sizeof(*mark), *mark, 1, 4 } };
+		} headers = { pkt->ipv6, { { pkt->ipv6.next, 1 }, OPTION_TYPE_IPV6, sizeof(*mark), *mark, 1, 4 } };
 
 		headers.ip.next = PROTO_HOP_BY_HOP;
 		headers.ip.payload_length = swap16(swap16(headers.ip.payload_length) + sizeof(headers.option));
-		return replace_headers(ctx, pkt->link_size, -(int)sizeof(headers.option), &headers, sizeof(headers));
+		return replace_header(pkt->ctx, pkt->link_size, sizeof(headers.option), &headers, sizeof(headers));
 	}
 
-	struct {
-		struct ipv4 ip;
-		struct option_ipv4 option;
-	} headers = { *pkt->ipv4, { OPTION_TYPE_IPV4, sizeof(headers.option), *mark } };
+	struct ipv4_with_option headers = { pkt->ipv4, { OPTION_TYPE_IPV4, sizeof(headers.option), *mark } };
 
 	resize_ipv4(&headers.ip, sizeof(headers.option));
-	patch_checksum(&headers.ip, 0, fold(sum_words(&headers.option, 2)));
-	return replace_headers(ctx, pkt->link_size, -(int)sizeof(headers.option), &headers, sizeof(headers));
+	patch_checksum(&headers.ip, 0, sum_option(mark));
+	return replace_header(pkt->ctx, pkt->link_size, sizeof(headers.option), &headers, sizeof(headers));
 }
 
-INLINE void remove_option(struct xdp_md *ctx, const struct packet *pkt)
+INLINE void remove_option(const struct packet *pkt)
 {
-	bool removed;
+	if (HOOK_TC && network_type(pkt->ctx) != swap16(is_ipv6(pkt) ? TYPE_IPV6 : TYPE_IPV4)) {
+		/* The kernel does not resize a packet behind a second VLAN tag. Nobody is to trust what stays. */
+		struct mark spoiled = pkt->mark;
 
-	if (pkt->is_ipv6) {
-		struct ipv6 ip = *pkt->ipv6;
-		const struct option_ipv6 *option = (void *)(pkt->ipv6 + 1);
+		spoiled.hop = HOP_SPOILED;
+		write_mark(pkt, &spoiled);
+	} else if (is_ipv6(pkt)) {
+		struct ipv6 ip = pkt->ipv6;
 
-		ip.next = option->header.next;
-		ip.payload_length = swap16(swap16(ip.payload_length) - sizeof(*option));
-		removed = replace_headers(ctx, pkt->link_size, sizeof(*option), &ip, sizeof(ip));
+		ip.next = pkt->after_option;
+		ip.payload_length = swap16(swap16(ip.payload_length) - sizeof(struct option_ipv6));
+		replace_header(pkt->ctx, pkt->link_size, -(int)sizeof(struct option_ipv6), &ip, sizeof(ip));
 	} else {
-		struct ipv4 ip = *pkt->ipv4;
-		const struct option_ipv4 *option = (void *)(pkt->ipv4 + 1);
+		struct ipv4 ip = pkt->ipv4;
 
-		resize_ipv4(&ip, -(int)sizeof(*option));
-		patch_checksum(&ip, fold(sum_words(option, 2)), 0);
-		removed = replace_headers(ctx, pkt->link_size, sizeof(*option), &ip, sizeof(ip));
+		resize_ipv4(&ip, -(int)sizeof(struct option_ipv4));
+		patch_checksum(&ip, sum_option(&pkt->mark), 0);
+		replace_header(pkt->ctx, pkt->link_size, -(int)sizeof(struct option_ipv4), &ip, sizeof(ip));
 	}
-	if (removed)
-		count(option_removed);
+}
+
+/* Leave the packet with `mark` in an option if it `carries` one, else with none. False if there was no room. */
+INLINE bool set_option(const struct packet *pkt, bool carries, const struct mark *mark)
+{
+	if (!has_option(pkt))
+		return !carries || insert_option(pkt, mark);
+	if (carries)
+		write_mark(pkt, mark);
+	else
+		remove_option(pkt);
+	return true;
 }

@@ -1,68 +1,63 @@
-/* What the kernel would do with a packet, and what the agent told us about each port. */
+/* Asking the routing table. It knows nothing of NAT, marks or VLAN tags, so no packet's fate rests on it alone. */
 #pragma once
-#include "parse.h"
+#include "packet.h"
 
 #define AF_INET 2
 #define AF_INET6 10
+#define LOOKUP_WITH_MARK 32 /* BPF_FIB_LOOKUP_MARK, from Linux 6.10. */
 
-enum { PORT_EDGE = 1, PORT_EGRESS = 2, PORT_TAKES_REDIRECT = 4, PORT_HELD = 8 };
-
-struct port {
-	u16 flags;
-	u16 mac[3];
-};
-
-struct route {
-	struct bpf_fib_lookup fib;
-	long status;
-};
-
-INLINE const struct port *find_port(u32 index)
-{
-	/* An array is several times faster than a hash table, but cannot cover every index. */
-	if (LIKELY(index < LOW_PORTS))
-		return bpf_map_lookup_elem(MAP(SLOT_LOW_PORTS), &index);
-	return bpf_map_lookup_elem(MAP(SLOT_PORTS), &index);
-}
-
-INLINE bool port_is(u32 index, u16 flag)
-{
-	const struct port *port = find_port(index);
-
-	return blur(port ? port->flags : 0) & flag;
-}
+enum direction { ONWARD, BACK };
 
 /* With the ports, or ECMP would send every flow between two hosts down one link. */
-INLINE void find_route(struct xdp_md *ctx, const struct packet *pkt, u64 length, struct route *route)
+INLINE void describe_route(struct bpf_fib_lookup *fib, const struct packet *pkt, u32 arrived_on, u64 length,
+			   const enum direction direction)
 {
-	struct bpf_fib_lookup *fib = &route->fib;
-
 	__builtin_memset(fib, 0, sizeof(*fib));
-	if (pkt->is_ipv6) {
+	if (is_ipv6(pkt)) {
 		fib->family = AF_INET6;
-		fib->flowinfo = pkt->ipv6->flow & ~0xF0;
-		__builtin_memcpy(fib->ipv6_src, pkt->ipv6->src, sizeof(fib->ipv6_src));
-		__builtin_memcpy(fib->ipv6_dst, pkt->ipv6->dst, sizeof(fib->ipv6_dst));
+		fib->flowinfo = pkt->ipv6.flow & ~0xF0;
+		__builtin_memcpy(direction == BACK ? fib->ipv6_dst : fib->ipv6_src, pkt->ipv6.src, 16);
+		__builtin_memcpy(direction == BACK ? fib->ipv6_src : fib->ipv6_dst, pkt->ipv6.dst, 16);
 	} else {
 		fib->family = AF_INET;
-		fib->tos = pkt->ipv4->tos;
-		fib->ipv4_src = pkt->ipv4->src;
-		fib->ipv4_dst = pkt->ipv4->dst;
+		fib->tos = pkt->ipv4.tos;
+		fib->ipv4_src = direction == BACK ? pkt->ipv4.dst : pkt->ipv4.src;
+		fib->ipv4_dst = direction == BACK ? pkt->ipv4.src : pkt->ipv4.dst;
 	}
 	fib->l4_protocol = pkt->proto;
-	fib->sport = pkt->sport;
+	fib->sport = is_tcp(pkt) || is_udp(pkt) ? pkt->sport : 0;
 	fib->dport = pkt->dport;
 	fib->tot_len = length < 0xFFFF ? length : 0xFFFF;
-	fib->ifindex = ctx->ingress_ifindex;
-	route->status = bpf_fib_lookup(ctx, fib, sizeof(*fib), 0);
+	fib->ifindex = arrived_on;
 }
 
-INLINE bool is_routed(const struct route *route)
+/* For a packet that has just arrived, if it were `length` bytes long. */
+INLINE long find_route(struct bpf_fib_lookup *fib, const struct packet *pkt, u64 length, const enum direction direction)
 {
-	return route->status == BPF_FIB_LKUP_RET_SUCCESS || route->status == BPF_FIB_LKUP_RET_NO_NEIGH;
+	describe_route(fib, pkt, port_index(pkt->ctx), length, direction);
+	return bpf_fib_lookup(pkt->ctx, fib, sizeof(*fib), 0);
 }
 
-INLINE bool leaves_network(const struct route *route)
+/* Whether the way back to the sender leads through a router. */
+INLINE bool sender_is_remote(const struct packet *pkt)
 {
-	return HAS_EGRESS && port_is(is_routed(route) ? route->fib.ifindex : 0, PORT_EGRESS);
+	struct bpf_fib_lookup fib;
+	long status = find_route(&fib, pkt, 1, BACK);
+
+	if (status != BPF_FIB_LKUP_RET_SUCCESS && status != BPF_FIB_LKUP_RET_NO_NEIGH)
+		return false;
+	/* The lookup has put the gateway, if there is one, in place of the destination. */
+	if (is_ipv6(pkt))
+		return (fib.ipv6_dst[0] ^ pkt->ipv6.src[0]) | (fib.ipv6_dst[1] ^ pkt->ipv6.src[1]) |
+		       (fib.ipv6_dst[2] ^ pkt->ipv6.src[2]) | (fib.ipv6_dst[3] ^ pkt->ipv6.src[3]);
+	return fib.family != AF_INET || fib.ipv4_dst != pkt->ipv4.src;
+}
+
+/* True of a packet for this router, but also of one that NAT will send on. */
+INLINE bool may_end_here(const struct packet *pkt)
+{
+	struct bpf_fib_lookup fib;
+	long status = find_route(&fib, pkt, 1, ONWARD);
+
+	return status == BPF_FIB_LKUP_RET_NOT_FWDED || status == BPF_FIB_LKUP_RET_FWD_DISABLED;
 }

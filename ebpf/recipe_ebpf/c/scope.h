@@ -1,6 +1,6 @@
 /* The code's scope. A part that restricts nothing is compiled out. */
 #pragma once
-#include "parse.h"
+#include "packet.h"
 
 enum side { SOURCE, DESTINATION };
 
@@ -12,12 +12,12 @@ struct prefix_key {
 
 INLINE bool address_in_scope(const struct packet *pkt, const enum side side)
 {
-	struct prefix_key key = { 8 * (sizeof(key) - sizeof(key.bits)), side, pkt->is_ipv6 };
+	struct prefix_key key = { 8 * (sizeof(key) - sizeof(key.bits)), side, is_ipv6(pkt) };
 
-	if (pkt->is_ipv6)
-		__builtin_memcpy(key.address, side == SOURCE ? pkt->ipv6->src : pkt->ipv6->dst, sizeof(key.address));
+	if (is_ipv6(pkt))
+		__builtin_memcpy(key.address, side == SOURCE ? pkt->ipv6.src : pkt->ipv6.dst, sizeof(key.address));
 	else
-		key.address[0] = side == SOURCE ? pkt->ipv4->src : pkt->ipv4->dst;
+		key.address[0] = side == SOURCE ? pkt->ipv4.src : pkt->ipv4.dst;
 	return bpf_map_lookup_elem(MAP(SLOT_SCOPE_PREFIXES), &key);
 }
 
@@ -30,9 +30,10 @@ INLINE u64 port_in_scope(u16 port)
 
 INLINE bool in_scope(const struct packet *pkt)
 {
-	if (!(is_icmp(pkt) ? SCOPE_ICMP : pkt->proto == PROTO_TCP ? SCOPE_TCP : SCOPE_UDP))
+	if (!(SCOPE_TCP && SCOPE_UDP && SCOPE_ICMP) && !(is_tcp(pkt) ? SCOPE_TCP : is_udp(pkt) ? SCOPE_UDP : SCOPE_ICMP))
 		return false;
-	if (SCOPE_BY_PORT && !is_icmp(pkt) && !(port_in_scope(swap16(pkt->sport)) | port_in_scope(swap16(pkt->dport))))
+	if (SCOPE_BY_PORT && (is_tcp(pkt) || is_udp(pkt)) &&
+	    !(port_in_scope(swap16(pkt->sport)) | port_in_scope(swap16(pkt->dport))))
 		return false;
 	return (!SCOPE_BY_SRC || address_in_scope(pkt, SOURCE)) && (!SCOPE_BY_DST || address_in_scope(pkt, DESTINATION));
 }

@@ -1,46 +1,74 @@
 /* The sink: report each codeword to the decoder, and clean the packet for the host. */
 #define BPF_LICENSE Dual MIT/GPL
 
+#define READS_IPV6 1
+#define IS_LARGE 1
+
 #include "ipid.h"
 #include "option.h"
+#include "parse.h"
+#include "port.h"
 #include "report.h"
 
-INLINE enum counter read_option(const struct packet *pkt)
+INLINE enum counter read_option(const struct packet *pkt, const struct flow *flow)
 {
-	const struct mark *mark = pkt->mark;
+	const struct mark *mark = &pkt->mark;
 	enum kind kind = mark->degree == NO_DEGREE ? KIND_OPTION_T : KIND_OPTION_D;
 
 	if (!mark->hop)
 		return untraced_unmarked;
 
-	u64 hash = packet_hash(digest_packet(pkt), kind, swap16(mark->nonce));
+	u64 hash = option_hash(pkt->digest, pkt->proto, kind, mark);
 
-	return report(pkt, kind, hash, mark->hop, swap16(mark->codeword));
+	return report(flow, kind, hash, mark->hop, swap16(mark->codeword), 0);
 }
 
-INLINE enum counter read_ipid(struct packet *pkt)
+INLINE enum counter read_ipid(const struct packet *pkt, const struct flow *flow)
 {
-	u64 hash, hops = hops_before(pkt->ttl);
-	enum counter outcome = pkt->is_ipv6 || !hops ? untraced_unmarked : select_ipid(pkt, &hash);
+	u64 hops = hops_before(pkt->ttl);
+	enum counter outcome = is_ipv6(pkt) ? untraced_unmarked : select_ipid(pkt, true);
 
 	if (outcome != TRACEABLE)
 		return outcome;
-	outcome = report(pkt, KIND_IPID, hash, hops, swap16(pkt->ipv4->id));
-	/* GRO merges packets only if their IDs are fixed or consecutive. */
-	if (!KEEP_MARKS)
-		write_ipid(pkt->ipv4, 0);
+	if (!can_carry_field(pkt))
+		return untraced_merged;
+
+	u64 hash = ipid_hash(pkt->digest);
+	u16 field = read_field(pkt);
+	u8 flags = !COUNTS_HOPS && !hops ? SEEN_WITH_FIRST_TTL : 0;
+
+	if (field == spoiled_field(hash) && (!COUNTS_HOPS || hops <= MAX_HOPS))
+		hops = HOP_SPOILED;
+	else if (!COUNTS_HOPS)
+		hops = 0;
+	else if (!hops)
+		return untraced_unmarked;
+	outcome = report(flow, KIND_IPID, hash, hops, field, flags);
+	/* GRO, which comes between the two hooks, merges packets only if their IDs are fixed or consecutive. */
+	if (!KEEP_MARKS && !HOOK_TC && WIRE == 1)
+		write_ipid(pkt, 0);
 	return outcome;
 }
 
-int recipe_sink(struct xdp_md *ctx)
+int recipe_sink(context *ctx)
 {
-	struct packet pkt = {};
-	enum counter outcome = parse(ctx, &pkt, true);
+	const struct port in = find_port(port_index(ctx));
 
-	if (outcome == TRACEABLE)
-		outcome = pkt.mark ? read_option(&pkt) : read_ipid(&pkt);
+	if (UNLIKELY(!is_in_force(&in)))
+		return CARRY_ON;
+
+	struct packet pkt = { ctx };
+	struct flow flow;
+	enum counter outcome = parse(&pkt, !port_is(&in, PORT_NO_ETHERNET));
+
+	if (outcome == TRACEABLE) {
+		describe_flow(&flow, &pkt);
+		outcome = has_option(&pkt) ? read_option(&pkt, &flow) : read_ipid(&pkt, &flow);
+	}
 	count(outcome);
-	if (pkt.mark && !KEEP_MARKS)
-		remove_option(ctx, &pkt);
-	return XDP_PASS;
+	if (has_option(&pkt) && !KEEP_MARKS) {
+		count(option_removed);
+		remove_option(&pkt);
+	}
+	return CARRY_ON;
 }

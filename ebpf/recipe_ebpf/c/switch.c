@@ -1,166 +1,194 @@
-/* The switch: parse, find the hop, choose the action, write, forward. It never drops a packet. */
+/* The switch, as a packet arrives: parse, find the hop, choose the action, write, forward. It never drops a packet.
+ *
+ * On ipid that is all of it. An option only comes off here, so that the router decides as it would
+ * without us; egress.c encodes, and puts the option back.
+ */
 #define BPF_LICENSE Dual MIT/GPL
 
-#include "encode.h"
-#include "forward.h"
+#define REDIRECTS (FORWARD && !HOOK_TC) /* Only a driver can redirect without the kernel's help. */
+#define READS_IPV6 (CARRIER_OPTION || REDIRECTS)
+#define IS_LARGE (READS_IPV6 || HAS_EGRESS || HOOK_TC)
+
+#include "depart.h"
 #include "ipid.h"
 #include "mtu.h"
-#include "option.h"
-#include "report.h"
+#if REDIRECTS
+#include "forward.h"
+#endif
 
-INLINE enum counter trace_ipid(struct packet *pkt, const struct route *route)
+/* This switch's number on the path, or HOP_SPOILED. Where hops go uncounted it is 1 for the first, else 0. */
+INLINE u64 find_hop(const struct packet *pkt, bool at_edge, u64 hash, bool *keeps_last_id)
 {
-	u64 hash, hop = hops_before(pkt->ttl) + 1;
-	enum counter outcome = select_ipid(pkt, &hash);
+	u64 before = hops_before(pkt->ttl);
+
+	if (UNLIKELY(!at_edge && read_field(pkt) == spoiled_field(hash)))
+		return HOP_SPOILED;
+	if (COUNTS_HOPS && before) /* From 65 or 129, the next switch would take itself for the first. */
+		return at_edge || !hops_before(pkt->ttl - 1) || before >= MAX_HOPS ? HOP_SPOILED : before + 1;
+	if (!COUNTS_HOPS && !at_edge && (HAS_EDGE || before))
+		return 0;
+
+	struct id_history ids = follow_ids(pkt, hash);
+
+	if (!at_edge && !comes_from_sender(pkt, &ids))
+		return COUNTS_HOPS ? HOP_SPOILED : 0;
+	/* Packets that were merged with one fixed ID are split with one, and we cannot see which kind this is. */
+	*keeps_last_id = !is_merged(pkt) || ids.counts_up;
+	return 1;
+}
+
+/* Sets `id` to what the header is to hold. */
+INLINE enum counter trace_ipid(const struct packet *pkt, bool at_edge, struct note *note, u16 *id)
+{
+	enum counter outcome = select_ipid(pkt, !at_edge);
 
 	if (UNLIKELY(outcome != TRACEABLE))
 		return outcome;
 
-	u16 field = swap16(pkt->ipv4->id);
+	bool can_mark = can_carry_field(pkt);
+	u64 hash = ipid_hash(pkt->digest);
+	u64 hop = can_mark ? find_hop(pkt, at_edge, hash, &can_mark) : 0;
+	u16 field = read_field(pkt);
 
-	if (LIKELY(hop <= MAX_HOPS)) {
-		outcome = encode(&field, NULL, hash, hop);
-		write_ipid(pkt->ipv4, field);
-	} else {
-		outcome = untraced_path_too_long;
+	if (UNLIKELY(!can_mark || (hop == HOP_SPOILED && is_merged(pkt)))) {
+		*id = UNMARKED_ID;
+		return untraced_merged;
 	}
-	if (leaves_network(route))
-		count(report(pkt, KIND_IPID, hash, hop, field));
+	if (UNLIKELY(hop == HOP_SPOILED)) {
+		field = spoiled_field(hash);
+		outcome = untraced_path_too_long;
+	} else {
+		outcome = encode(&field, NULL, hash, COUNTS_HOPS ? hop : 0, hop == 1);
+		hop = COUNTS_HOPS ? hop : 0;
+	}
+	*id = field - later_segments(pkt);
+	note->mark = (struct mark){ .codeword = swap16(field), .hop = hop };
+	note->flags |= NOTE_TRACED;
 	return outcome;
 }
 
-/* Only the first switch may add the option. A later one would report the tail of the path as all of it. */
+/* Only the first switch may add the option. */
 INLINE enum counter may_start(const struct packet *pkt, bool at_edge)
 {
 	if (!in_scope(pkt))
 		return untraced_out_of_scope;
-	if (!at_edge && hops_before(pkt->ttl))
+	/* A packet too large to have brought an option has no proof that it passed no switch. */
+	if (!at_edge && (hops_before(pkt->ttl) ||
+			 (!fits_device(pkt, wire_length(pkt) + option_size(pkt)) && sender_is_remote(pkt))))
 		return untraced_not_first_hop;
-	if (!pkt->is_ipv6 && !pkt->mark &&
-	    pkt->length - pkt->transport_length + option_size(pkt) > IP_MAX_HEADER)
-		return untraced_no_room;
 	return SAMPLE_BELOW >> 32 || is_sampled(bpf_get_prandom_u32()) ? TRACEABLE : untraced_not_sampled;
 }
 
-/* Find the route, and whether the packet can take it with the option in. */
-INLINE enum counter route_with_option(struct xdp_md *ctx, const struct packet *pkt, bool starts,
-				      struct route *route)
+/* TRACEABLE if the outcome is left to the packet's departure. */
+INLINE enum counter note_option(const struct packet *pkt, bool at_edge, struct note *note)
 {
-	u64 length = pkt->length + (pkt->mark ? 0 : option_size(pkt));
-
-	find_route(ctx, pkt, length, route);
-	if (route->status == BPF_FIB_LKUP_RET_FRAG_NEEDED) {
-		if (FORWARD || HAS_EGRESS)
-			find_route(ctx, pkt, length - option_size(pkt), route);
-		return untraced_exceeds_mtu;
+	if (has_option(pkt))
+		note->flags |= NOTE_CAME_WITH_OPTION;
+	if (has_option(pkt) && !at_edge) {
+		note->mark = pkt->mark;
+		note->flags |= NOTE_TRACED;
+		return TRACEABLE;
 	}
-	if (starts && !is_routed(route))
-		return untraced_not_routed;
-	return !starts || fits_further_on(length) ? TRACEABLE : untraced_exceeds_mtu;
-}
 
-INLINE enum counter advance_mark(const struct packet *pkt, u64 digest, struct mark *mark, bool leaves)
-{
-	const enum kind kind = BY_DEGREE ? KIND_OPTION_D : KIND_OPTION_T;
-	u64 hash = packet_hash(digest, kind, swap16(mark->nonce));
-	u16 field = swap16(mark->codeword);
-	enum counter outcome = untraced_path_too_long;
+	enum counter outcome = blur(may_start(pkt, at_edge));
 
-	/* Counting on past the code's last hop tells the decoder that the path goes on. */
-	if (mark->hop < 255)
-		mark->hop++;
-	if (mark->hop <= MAX_HOPS)
-		outcome = encode(&field, &mark->degree, hash, mark->hop);
-	mark->codeword = swap16(field);
-	if (leaves)
-		count(report(pkt, kind, hash, mark->hop, field));
+	note->mark = (struct mark){ 0, bpf_get_prandom_u32(), 0, BY_DEGREE ? 0 : NO_DEGREE };
+	if (outcome != untraced_out_of_scope)
+		note->flags |= outcome == TRACEABLE ? NOTE_TRACED : NOTE_PASSED_OVER;
 	return outcome;
 }
 
-INLINE enum counter trace_option(struct xdp_md *ctx, struct packet *pkt, struct route *route)
+INLINE void hand_to_kernel(const struct packet *pkt, struct note *note)
 {
-	u64 digest = digest_packet(pkt);
-
-	OPAQUE(digest); /* Taken now, so that the branches below need not hold on to the payload. */
-
-	bool at_edge = HAS_EDGE && port_is(ctx->ingress_ifindex, PORT_EDGE);
-	bool starts = !pkt->mark || at_edge;
-	enum counter outcome = starts ? may_start(pkt, at_edge) : TRACEABLE;
-	bool carries = false;
-	struct mark mark;
-
-	if (pkt->mark && at_edge)
-		count(option_untrusted);
-	if (outcome == TRACEABLE) {
-		outcome = blur(route_with_option(ctx, pkt, starts, route));
-
-		bool leaves = leaves_network(route);
-
-		if (outcome == TRACEABLE || leaves) {
-			mark = starts ? (struct mark){ 0, bpf_get_prandom_u32(), 0, BY_DEGREE ? 0 : NO_DEGREE }
-				      : *pkt->mark;
-			outcome = blur(advance_mark(pkt, digest, &mark, leaves));
-			carries = !leaves;
-		}
-	} else if (FORWARD) {
-		find_route(ctx, pkt, pkt->length, route);
-	}
-
-	if (!carries) {
-		if (pkt->mark)
-			remove_option(ctx, pkt);
-	} else if (pkt->mark) {
-		write_mark(pkt, &mark);
-	} else if (insert_option(ctx, pkt, &mark)) {
-		count(option_inserted);
-	} else {
-		return untraced_no_room;
-	}
-	return outcome;
+	note->flags = blur(note->flags);
+	if (HAS_EGRESS && (note_is(note, NOTE_TRACED | NOTE_NOT_FOR_US)) == NOTE_TRACED)
+		report_if_it_ends_here(pkt, note);
+	if (CARRIER_OPTION || (HAS_EGRESS && note_is(note, NOTE_TRACED)) || (!COUNTS_HOPS && note_is(note, NOTE_NOT_FOR_US)))
+		leave_note(pkt, note);
 }
 
 /* A packet that we cannot trace must not keep an option: the next switch might trust it. */
-INLINE void pass_untraceable(struct xdp_md *ctx, const struct packet *pkt, enum counter reason)
+INLINE void pass_untraceable(const struct packet *pkt, const struct port *in, enum counter reason)
 {
-	bool at_edge = HAS_EDGE && port_is(ctx->ingress_ifindex, PORT_EDGE);
-
-	if (reason == untraced_icmp_control && !at_edge)
+	/* Beyond a border that no option crosses, no link is too narrow for one. */
+	if (reason == untraced_icmp_control && !(port_is(in, PORT_EDGE) && port_is(in, PORT_EGRESS)))
 		learn_path_mtu(pkt);
-	if (pkt->mark && at_edge)
-		count(option_untrusted);
-	if (pkt->mark)
-		remove_option(ctx, pkt);
+	if (has_option(pkt)) {
+		count(option_removed);
+		remove_option(pkt);
+	}
 }
 
-int recipe_switch(struct xdp_md *ctx)
+int recipe_switch(context *ctx)
 {
-	struct packet pkt = {};
-	struct route route;
-	enum counter outcome = parse(ctx, &pkt, CARRIER_OPTION || FORWARD);
-	enum counter forwarding = forwarding_kernel_special_packet;
+	const struct port in = find_port(port_index(ctx));
 
+	if (UNLIKELY(!is_in_force(&in)))
+		return CARRY_ON;
+
+	struct packet pkt = { ctx };
+	enum counter outcome = parse(&pkt, !port_is(&in, PORT_NO_ETHERNET));
+	/* A port that joined a bond after the load is not known to be safe. */
+	bool at_edge = HAS_EDGE && blur(port_is(&in, PORT_EDGE) || !port_is(&in, PORT_KNOWN));
+
+	if (CARRIER_OPTION && has_option(&pkt) && at_edge)
+		count(option_untrusted);
 	if (UNLIKELY(outcome == TRACEABLE && pkt.ttl <= 1))
 		outcome = untraced_ttl_expired;
-	if (LIKELY(outcome == TRACEABLE)) {
+	if (UNLIKELY(outcome != TRACEABLE)) {
+		if (CARRIER_OPTION)
+			pass_untraceable(&pkt, &in, outcome);
+		count(outcome);
 		if (FORWARD)
-			forwarding = blur(check_forwardable(&pkt));
-		if (!CARRIER_OPTION && HAS_EGRESS)
-			find_route(ctx, &pkt, pkt.length, &route);
-		if (ENCODE)
-			outcome = CARRIER_OPTION ? trace_option(ctx, &pkt, &route) : trace_ipid(&pkt, &route);
-		/* Later if it can be, so that it runs while the processor waits for the AVST. */
-		if (!CARRIER_OPTION && !HAS_EGRESS && FORWARD)
-			find_route(ctx, &pkt, pkt.length, &route);
-		if (FORWARD && forwarding == forwarding_redirected)
-			forwarding = prepare_redirect(ctx, &route);
-	} else if (CARRIER_OPTION) {
-		pass_untraceable(ctx, &pkt, outcome);
+			count(forwarding_kernel_special_packet);
+		return CARRY_ON;
 	}
 
-	if (ENCODE)
+	struct note note = { .flags = is_for_us(&pkt, &in) ? 0 : NOTE_NOT_FOR_US, .ttl = pkt.ttl, .digest = pkt.digest };
+	u16 id = is_ipv6(&pkt) ? 0 : swap16(pkt.ipv4.id);
+
+	if (CARRIER_OPTION || HAS_EGRESS || REDIRECTS || !COUNTS_HOPS)
+		describe_flow(&note.flow, &pkt);
+	if (CARRIER_OPTION) {
+		note.flags = blur(note.flags);
+		outcome = note_option(&pkt, at_edge, &note);
+	} else if (LIKELY(!note.flags)) {
+		outcome = ENCODE ? trace_ipid(&pkt, at_edge, &note, &id) : TRACEABLE;
+	} else {
+		outcome = untraced_not_routed;
+	}
+	if (outcome != TRACEABLE)
 		count(outcome);
-	if (!FORWARD)
-		return XDP_PASS;
+
+	bool carries = blur(note.flags) & NOTE_NOT_FOR_US && has_option(&pkt) && !at_edge;
+#if REDIRECTS
+	struct redirect way = {};
+	enum counter forwarding = blur(plan_redirect(&pkt, &in, &note.flow, &way));
+	bool is_border = HAS_EGRESS && blur(port_is(&way.port, PORT_EGRESS));
+
 	count(forwarding);
-	return forwarding == forwarding_redirected ? bpf_redirect(route.fib.ifindex, 0) : XDP_PASS;
+	if (forwarding != forwarding_redirected) {
+		hand_to_kernel(&pkt, &note);
+	} else if (CARRIER_OPTION) {
+		enum counter room = blur(way.room == TRACEABLE ? find_room(&pkt, &way.port) : way.room);
+
+		carries = depart_with_option(&note, is_border, room, true, pkt.ttl - 1);
+	} else if (is_border && note_is(&note, NOTE_TRACED)) {
+		report_mark(&note, &note.mark, 0);
+	}
+#else
+	if (FORWARD)
+		count(forwarding_kernel_port);
+	hand_to_kernel(&pkt, &note);
+#endif
+
+	if (CARRIER_OPTION)
+		set_option(&pkt, carries, &note.mark);
+	else if (!is_ipv6(&pkt) && (!HOOK_TC || id != swap16(pkt.ipv4.id)))
+		write_ipid(&pkt, id);
+#if REDIRECTS
+	if (forwarding == forwarding_redirected)
+		return redirect(ctx, &way);
+#endif
+	return CARRY_ON;
 }

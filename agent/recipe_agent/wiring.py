@@ -1,0 +1,89 @@
+"""From the interfaces that the operator names to where the programs go, and what they know about each port."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from recipe_codes.errors import RecipeError
+from recipe_ebpf.interfaces import Interface, find_peer, select
+from recipe_ebpf.ports import MAX_PORTS, Port, PortFlag
+from recipe_ebpf.stacking import Stack
+
+# The most that each kind of tunnel adds to a packet, with IPv6 outside.
+_TUNNEL_OVERHEAD = {
+    **dict.fromkeys(("ipip", "sit", "ip6tnl"), 48),
+    **dict.fromkeys(("gre", "ip6gre", "bareudp"), 64),
+    **dict.fromkeys(("vxlan", "geneve"), 70),
+    **dict.fromkeys(("gretap", "ip6gretap", "wireguard"), 80),
+    **dict.fromkeys(("erspan", "ip6erspan", "vti", "vti6", "xfrm"), 120),
+}
+
+
+@dataclass(frozen=True)
+class Wiring:
+    stack: Stack
+    listed: list[Interface]
+    targets: list[Interface]  # Those that get the ingress program.
+    second_looks: list[Interface]  # Of the targets: edge ports above another, whose frames only they can tell apart.
+    edge: list[Interface]
+    egress: list[Interface]
+
+    @classmethod
+    def plan(
+        cls, interfaces: list[Interface], devices: Sequence[str], edge: Sequence[str], egress: Sequence[str]
+    ) -> "Wiring":
+        if len(interfaces) > MAX_PORTS:
+            raise RecipeError(f"a switch takes {MAX_PORTS} interfaces at most; move some to another namespace")
+        stack, listed = Stack(interfaces), select(interfaces, devices)
+        targets = stack.without_overlap(listed)
+        if not targets:
+            raise RecipeError(f"{listed[0].name} has no ports, so nothing arrives on it; give it some, and load again")
+        edges = stack.with_members(select(interfaces, edge))
+        second_looks = [
+            port
+            for port in edges
+            if port.parent and port not in targets and any(low in targets and low not in edges for low in stack.below(port))
+        ]
+        return cls(stack, listed, targets + second_looks, second_looks, edges, select(interfaces, egress))
+
+    def upper_macs(self) -> list[tuple[int, bytes]]:
+        """For each port's index, the other addresses at which the router takes frames from it."""
+        found = (
+            (seen.index, upper.mac)
+            for target in self.targets
+            for seen in self.stack.seen_as(target)
+            for upper in self.stack.routing_above(seen)
+            if upper.mac != seen.mac
+        )
+        return list(dict.fromkeys(found))
+
+    def _narrowest_underlay(self) -> int:
+        links = (port for port in self.stack.interfaces if port.is_up and port.kind not in _TUNNEL_OVERHEAD)
+        return min((port.mtu for port in links if port.is_ethernet), default=0xFFFF)
+
+    def _capacity(self, port: Interface, underlay: int) -> int:
+        """The largest packet that gets through it whole, which can be less than it lets in."""
+        if port.kind in _TUNNEL_OVERHEAD:
+            return min(port.mtu, max(underlay - _TUNNEL_OVERHEAD[port.kind], 1))
+        peer = find_peer(port) if port.peer else None
+        return min(port.mtu, peer.mtu) if peer else port.mtu
+
+    def _mtu_limits(self) -> dict[Interface, int]:
+        underlay = self._narrowest_underlay()
+        capacity = {port: self._capacity(port, underlay) for port in self.stack.interfaces if port.carries_ip}
+        limits = {port: min(capacity.get(low, 0xFFFF) for low in (port, *self.stack.below(port))) for port in capacity}
+        return {port: limit for port, limit in limits.items() if limit < min(port.mtu, 0xFFFF)}
+
+    def ports(self, grows_packets: bool) -> dict[Interface, Port]:
+        limits = self._mtu_limits() if grows_packets else {}
+        edge, egress = set(self.edge), set(self.stack.with_members(self.egress))
+        found = {}
+        for port in self.stack.interfaces:
+            flags = {
+                PortFlag.KNOWN: True,
+                PortFlag.NO_ETHERNET: not port.is_ethernet,
+                PortFlag.EDGE: port in edge,
+                PortFlag.EGRESS: port in egress,
+                PortFlag.DEFERS: port not in egress and not egress.isdisjoint(self.stack.below(port)),
+            }
+            found[port] = Port(PortFlag(sum(flag for flag in flags if flags[flag])), port.mac, mtu=limits.get(port, 0))
+        return found

@@ -1,0 +1,26 @@
+"""From the 16 bits in a packet to the codeword that they stand for. `field.h` is its twin in C."""
+
+import numpy as np
+
+from recipe_codes.arrays import Word
+from recipe_codes.hashing import absorb
+from recipe_codes.jit import compiled, signed
+
+
+@compiled
+def _feistel_round(keys: Word, upper: int, half: int) -> int:
+    key = signed(keys >> np.uint64(32 * upper) & np.uint64(0xFFFFFFFF))
+    return (key * half + (key >> 16)) >> 8 & 0xFF
+
+
+@compiled
+def to_codeword(wire: int, field: int, packet_hash: Word, hops: int) -> int:
+    if wire == 1:
+        return (field - signed(packet_hash * np.uint64(hops) >> np.uint64(16))) & 0xFFFF
+    early = absorb(packet_hash, hops)
+    late = absorb(early, 0)
+    low, high = field & 0xFF, field >> 8 & 0xFF
+    for keys in (late, early):
+        high ^= _feistel_round(keys, 1, low)
+        low ^= _feistel_round(keys, 0, high)
+    return high << 8 | low

@@ -1,0 +1,146 @@
+/* The switch, as a packet leaves. Bridging, NAT, rules, ECMP and tunnels have had their say, and the port is real. */
+#define BPF_LICENSE Dual MIT/GPL
+
+#define READS_IPV6 (CARRIER_OPTION || FORWARD)
+#define IS_LARGE 1
+
+#include "depart.h"
+#include "ipid.h"
+#include "mtu.h"
+#include "permit.h"
+
+#define READS_NOTES (CARRIER_OPTION || HAS_EGRESS || !COUNTS_HOPS)
+#define SMALLEST_ROUTE_MTU 552
+
+/* Whether this router sends the frame, and does not merely bridge it. */
+INLINE bool is_from_us(const struct packet *pkt, const struct port *out)
+{
+	const struct ethernet *eth = frame_start(pkt->ctx);
+
+	return port_is(out, PORT_NO_ETHERNET) || (FITS(eth, frame_end(pkt->ctx)) && *(const u64 *)&eth->dst[2] >> 16 == port_mac(out));
+}
+
+/* A route can have a smaller MTU than its device: by hand, or learned from a tunnel. */
+INLINE bool fits_route(const struct packet *pkt, u64 length)
+{
+	struct bpf_fib_lookup fib;
+
+	if (length <= SMALLEST_ROUTE_MTU)
+		return true;
+	describe_route(&fib, pkt, CONTEXT_FIELD(pkt->ctx, ingress_ifindex), length, ONWARD);
+	*(u32 *)fib.smac = CONTEXT_FIELD(pkt->ctx, mark); /* The two share their place. */
+	return bpf_fib_lookup(pkt->ctx, &fib, sizeof(fib), FIB_TAKES_MARK ? LOOKUP_WITH_MARK : 0) !=
+	       BPF_FIB_LKUP_RET_FRAG_NEEDED;
+}
+
+INLINE enum counter find_room_here(const struct packet *pkt, const struct port *out)
+{
+	enum counter room = find_room(pkt, out);
+	u64 length = length_without_option(pkt) + option_size(pkt);
+
+	return room != TRACEABLE || (fits_device(pkt, length) && fits_route(pkt, length)) ? room : untraced_exceeds_mtu;
+}
+
+INLINE void give_permit(const struct packet *pkt, const struct flow *flow)
+{
+	context *ctx = pkt->ctx;
+	const struct ethernet *eth = frame_start(ctx);
+	u64 flow_hash = hash_flow(flow);
+
+	if (FITS(eth, frame_end(pkt->ctx)) && pkt->link_size == sizeof(*eth) && !CONTEXT_FIELD(ctx, vlan_present))
+		*permit_slot(flow_hash) = permit_for(pkt, flow_hash, CONTEXT_FIELD(ctx, ingress_ifindex), CONTEXT_FIELD(ctx, ifindex), eth, pkt->ttl);
+}
+
+/* The note for a packet that was routed here, with the true ends of its flow: before SNAT, and after DNAT. */
+INLINE bool find_note(const struct packet *pkt, const struct flow *flow, struct note *note)
+{
+	if (!take_note(transit_key(pkt), flow, note))
+		return false;
+	if (note_is(note, NOTE_NOT_FOR_US) && note->ttl == pkt->ttl) {
+		if (CARRIER_OPTION && note_is(note, NOTE_TRACED))
+			count(untraced_not_routed);
+		return false;
+	}
+	if (HAS_EGRESS && note_is(note, NOTE_MAY_END_HERE))
+		remember_sent_on(&note->flow);
+	__builtin_memcpy(note->flow.dst, flow->dst, sizeof(flow->dst));
+	note->flow.dport = flow->dport;
+	return true;
+}
+
+INLINE void send_option(const struct packet *pkt, const struct port *out, bool is_noted, struct note *note)
+{
+	bool is_border = HAS_EGRESS && blur(port_is(out, PORT_EGRESS));
+	bool carries = false;
+
+	if (is_noted) {
+		bool may_carry = !is_border && note_is(note, NOTE_TRACED | NOTE_PASSED_OVER);
+		enum counter room = blur(may_carry ? find_room_here(pkt, out) : untraced_no_room);
+		bool fits_mark = (WIRE == 2 && is_tcp(pkt)) || (pkt->digest == note->digest && !is_merged(pkt));
+
+		carries = depart_with_option(note, is_border, room, blur(fits_mark), pkt->ttl);
+	} else if (has_option(pkt) && is_border) { /* It was bridged, or came by a port that has no switch. */
+		note->digest = pkt->digest;
+		if (pkt->mark.hop && !is_from_us(pkt, out))
+			report_mark(note, &pkt->mark, 0);
+		count(option_removed);
+	} else {
+		return;
+	}
+	set_option(pkt, carries, &note->mark);
+}
+
+/* Later switches must not take a packet for new if its TTL was reset here, nor for whole if we missed our turn. */
+INLINE void spoil_ipid(const struct packet *pkt)
+{
+	if (select_ipid(pkt, true) == TRACEABLE)
+		write_ipid(pkt, is_merged(pkt) ? UNMARKED_ID : spoiled_field(ipid_hash(pkt->digest)));
+}
+
+/* Nearly every packet on ipid, told apart without parsing it. */
+INLINE bool needs_nothing(context *ctx, const struct port *out)
+{
+	const struct ethernet *eth = frame_start(ctx);
+	const struct ipv4 *ip = (void *)(eth + 1);
+
+	return !READS_NOTES && !FORWARD && !port_is(out, PORT_NO_ETHERNET) && (void *)(ip + 1) <= frame_end(ctx) &&
+	       (eth->type == swap16(TYPE_IPV6) || (eth->type == swap16(TYPE_IPV4) && hops_before(ip->ttl)));
+}
+
+int recipe_egress(context *ctx)
+{
+	if (!CONTEXT_FIELD(ctx, ingress_ifindex)) /* This machine's own packets, and a tunnel's outer ones. */
+		return CARRY_ON;
+
+	const struct port out = find_port(port_index(ctx));
+	struct packet pkt = { ctx };
+
+	if (needs_nothing(ctx, &out))
+		return CARRY_ON;
+	if (parse(&pkt, !port_is(&out, PORT_NO_ETHERNET)) != TRACEABLE) {
+		if (CARRIER_OPTION && HAS_EGRESS && has_option(&pkt) && port_is(&out, PORT_EGRESS))
+			remove_option(&pkt);
+		return CARRY_ON;
+	}
+
+	struct flow flow;
+	struct note note;
+
+	describe_flow(&flow, &pkt);
+	if (FORWARD && port_is(&out, PORT_TAKES_REDIRECT))
+		give_permit(&pkt, &flow);
+
+	bool is_noted = READS_NOTES && blur(!port_is(&out, PORT_DEFERS) && find_note(&pkt, &flow, &note));
+
+	if (CARRIER_OPTION) {
+		if (!is_noted)
+			note.flow = flow;
+		send_option(&pkt, &out, is_noted, &note);
+		return CARRY_ON;
+	}
+	if (HAS_EGRESS && is_noted && note_is(&note, NOTE_TRACED) && port_is(&out, PORT_EGRESS))
+		report_mark(&note, &note.mark, 0);
+	if (COUNTS_HOPS ? !hops_before(pkt.ttl) && is_from_us(&pkt, &out) : is_noted && note_is(&note, NOTE_NOT_FOR_US))
+		spoil_ipid(&pkt);
+	return CARRY_ON;
+}

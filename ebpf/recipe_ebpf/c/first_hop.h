@@ -1,0 +1,65 @@
+/* Whether a switch is the first on a packet's path. A later one that thought so would report the tail as all. */
+#pragma once
+#include "hash.h"
+#include "route.h"
+
+#define LARGEST_ID_STEP (WIRE == 2 ? 1024 : 256)
+#define MAX_SCORE 8
+
+/* Senders start at 64, 128 or 255. */
+INLINE u64 hops_before(u64 ttl)
+{
+	return ttl <= 128 ? -ttl & 63 : 255 - ttl;
+}
+
+/* Whether a packet with this TTL could, a few routers on, look as if it came straight from its sender. */
+INLINE bool nears_first_ttl(u64 ttl)
+{
+	return ttl - 64 < 16 || ttl - 128 < 16 || ttl == 255;
+}
+
+/* A flow's last IP ID. A sender counts up in small steps, whereas codewords jump about. */
+struct sender {
+	u32 flow;
+	u16 id;
+	u8 hash;
+	s8 score;
+} __attribute__((aligned(8)));
+
+struct id_history {
+	bool is_new, counts_up, is_senders;
+};
+
+INLINE struct id_history follow_ids(const struct packet *pkt, u64 hash)
+{
+	u64 flow = hash_ipv4_flow(pkt);
+	u16 id = swap16(pkt->ipv4.id);
+
+	if (!id)
+		return (struct id_history){ .is_senders = true };
+
+	struct sender *slot = ELEMENT(struct sender, SLOT_SENDERS, FLOW_SLOTS, flow);
+	struct sender last = *slot, now = { flow >> 32, id, hash, 0 };
+	u16 step = id - last.id;
+	bool is_new = last.flow != now.flow, follows = !is_new && step <= LARGEST_ID_STEP;
+
+	if (!is_new) {
+		/* A duplicate repeats its codeword too, so it says nothing. */
+		int change = !follows ? -1 : step || now.hash != last.hash;
+
+		now.score = last.score + change;
+		if (now.score > MAX_SCORE || now.score < -MAX_SCORE)
+			now.score = last.score;
+	}
+	*slot = now;
+	return (struct id_history){ is_new, !is_new && step && step < 0x4000, now.score > !follows };
+}
+
+/* For a packet with a sender's TTL, which a router that we do not run on may have given it. */
+INLINE bool comes_from_sender(const struct packet *pkt, const struct id_history *ids)
+{
+	if (LIKELY(ids->is_senders))
+		return true;
+	/* Where hops go uncounted, a packet may have any TTL in mid-path, even just behind a NAT. */
+	return (COUNTS_HOPS || ids->is_new) && !sender_is_remote(pkt);
+}

@@ -1,0 +1,14 @@
+/* Packet access, which is all that differs between the XDP and the tc hook. */
+#pragma once
+#include "headers.h"
+
+#define HASHED_PAYLOAD 32 /* Reaches past a QUIC connection ID, and a VXLAN packet's inner IP ID. */
+
+#define frame_start(ctx) ((void *)CONTEXT_FIELD(ctx, data))
+#define frame_end(ctx) ((void *)CONTEXT_FIELD(ctx, data_end))
+
+#if HOOK_TC
+#include "hook_tc.h"
+#else
+#include "hook_xdp.h"
+#endif

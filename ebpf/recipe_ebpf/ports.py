@@ -1,0 +1,78 @@
+"""What a program knows about each interface. port.h reads the same record."""
+
+import struct
+from collections.abc import Mapping
+from enum import IntFlag
+from typing import NamedTuple
+
+from recipe_ebpf.btf import U8, U16, U32, U64, Array, Struct
+from recipe_ebpf.syscall import ARRAY, HASH, NO_PREALLOC, Map, MapShape
+
+LOW_PORTS = 512  # Interface indexes below this have their own map.
+MAX_PORTS = 16_384
+
+_RECORD = struct.Struct("H6sIHH")
+_TYPE = Struct("port", flags=U16, mac=Array(U8, 6), handover=U32, mtu=U16, lane=U16)
+SHAPES = (
+    MapShape.of("low_ports", ARRAY, U32, _TYPE, LOW_PORTS),
+    MapShape.of("ports", HASH, U32, _TYPE, MAX_PORTS, NO_PREALLOC),
+)
+
+
+def upper_macs_shape(entries: int) -> MapShape:
+    return MapShape.of("upper_macs", HASH, Struct("upper_mac", port=U64, mac=Array(U8, 8)), U8, entries or 1)
+
+
+class PortFlag(IntFlag):
+    EDGE = 1
+    EGRESS = 2
+    TAKES_REDIRECT = 4
+    HELD = 8  # Left to the kernel, so that its queueing disciplines and filters see the traffic.
+    MAY_REDIRECT = 16
+    CHECKSUM_UNSURE = 32
+    NO_ETHERNET = 64
+    DEFERS = 128
+    ARRIVING = 256
+    LEAVING = 512
+    KNOWN = 1024
+
+
+class Port(NamedTuple):
+    flags: PortFlag = PortFlag(0)  # noqa: RUF009
+    mac: bytes = bytes(6)
+    handover: int = 0
+    mtu: int = 0
+    lane: int = 0
+
+
+class PortTable:
+    """It also reads and writes the first release's tables, whose records end after the address."""
+
+    def __init__(self, maps: Mapping[str, Map]) -> None:
+        self._maps = maps
+
+    def _map(self, index: int) -> Map | None:
+        return self._maps.get("low_ports" if index < LOW_PORTS else "ports")
+
+    def __getitem__(self, index: int) -> Port:
+        value = (table := self._map(index)) and table.get(struct.pack("I", index))
+        flags, *rest = _RECORD.unpack((value or b"").ljust(_RECORD.size, b"\0"))
+        return Port(PortFlag(flags), *rest)
+
+    def __setitem__(self, index: int, port: Port) -> None:
+        if table := self._map(index):
+            table.put(struct.pack("I", index), _RECORD.pack(*port)[: table.shape.value_size])
+
+    def set_flag(self, index: int, flag: PortFlag, on: bool) -> None:
+        port = self[index]
+        self[index] = port._replace(flags=port.flags & ~flag | (flag if on else 0))
+
+    @staticmethod
+    def _upper_key(index: int, mac: bytes) -> bytes:
+        return struct.pack("Q8s", index, mac)
+
+    def add_upper_mac(self, index: int, mac: bytes) -> None:
+        self._maps["upper_macs"].put(self._upper_key(index, mac), b"\1")
+
+    def knows_mac(self, index: int, mac: bytes) -> bool:
+        return self[index].mac == mac or self._maps["upper_macs"].get(self._upper_key(index, mac)) is not None
