@@ -1,22 +1,29 @@
 HOPS ?= 5
+KERNELS ?= 6.1 6.12
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
+# Emulation is slow, so what the guests need is compiled here, for any processor.
+FOR_GUESTS := NUMBA_CPU_NAME=generic RECIPE_XDP_CACHE=$(CURDIR)/build/compiled
+GUEST_TESTS ?= tests/kernels tests/ebpf/test_packet_table.py tests/routers tests/differential
+
 RUN_PACKAGES := python3-venv python3-bpfcc linux-libc-dev iproute2 iputils-ping iperf3
-TEST_PACKAGES := ethtool git graphviz nftables tcpdump time traceroute tshark
+KERNEL_PACKAGES := busybox-static cpio kmod qemu-system-x86 wireguard-tools xz-utils
+TEST_PACKAGES := bpftool ethtool git graphviz nftables tcpdump time traceroute tshark
 COMPILED_SOURCES := $(shell find codes decoder -name '*.py') ebpf/recipe_ebpf/wire.py ebpf/recipe_ebpf/ring.py
 
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
-.PHONY: help setup dev-setup packages root testbed testbed-down test test-full lint bench reproduce clean
+.PHONY: help setup dev-setup packages root testbed testbed-down test test-full test-kernels lint bench reproduce clean
 .NOTPARALLEL:
 
 help:
 	@echo "sudo make testbed [HOPS=5]  trace a real flow through a chain of XDP switches"
 	@echo "sudo make testbed-down      remove that chain"
-	@echo "sudo make test              the tests, in under 5 minutes"
+	@echo "sudo make test              the tests, in under 6 minutes"
 	@echo "sudo make test-full         the same at full size; ZOO=folder adds Kdl and UsCarrier"
+	@echo "sudo make test-kernels      the data plane on Debian's kernels $(KERNELS), in QEMU"
 	@echo "sudo make bench             speed and memory beside their baselines; takes ZOO too"
 	@echo "make setup                  put the four commands in $(BIN)"
 	@echo "make reproduce              the paper's figures, into build/reproduce"
@@ -72,6 +79,12 @@ test: root dev-setup $(BIN)/prometheus
 
 test-full: root dev-setup $(BIN)/prometheus
 	$(PYTEST) -rP --full $(if $(ZOO),--zoo='$(ZOO)')
+
+test-kernels: root dev-setup
+	@scripts/system-packages $(KERNEL_PACKAGES)
+	$(FOR_GUESTS) $(BIN)/python -m tests.support.builds
+	printf '%s\n' $(KERNELS) | xargs -P 2 -I SERIES scripts/run-on-kernel SERIES \
+		env $(FOR_GUESTS) $(BIN)/pytest -v --guest --tb=short -p no:xdist $(GUEST_TESTS)
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -79,7 +79,7 @@ def use(arguments: Iterable[object], output: Path = Path(os.devnull)) -> Usage:
         return Usage(seconds, int(peak.read()) / 1000)
 
 
-def code_file(folder: Path, scheme: str, max_hops: int) -> Path:
-    path = folder / f"{scheme}{max_hops}.code"
-    save_code(code_of(scheme, max_hops), path)
+def code_file(folder: Path, scheme: str, max_hops: int, wire: int = 1) -> Path:
+    path = folder / f"{scheme}{max_hops}-{wire}.code"
+    save_code(code_of(scheme, max_hops, wire=wire), path)
     return path

@@ -1,28 +1,29 @@
-"""Nanoseconds a packet in the switch, by BPF_PROG_TEST_RUN."""
+"""Nanoseconds a packet in the switch on ipid, by BPF_PROG_TEST_RUN."""
 
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+from benchmarks import option_cost
 from benchmarks.measure import Row, Target, interleave
 from recipe_agent import Mode
 from recipe_ebpf.netns import entered
-from recipe_ebpf.programs import compile_switch
-from recipe_ebpf.syscall import Program
+from recipe_ebpf.programs import SwitchBuild
+from recipe_ebpf.syscall import SCHED_CLS, Program
 from tests.support import model
 from tests.support.codes import code_of
 from tests.support.lab import EMPTY, Lab
 from tests.support.packets import CASES
-from tests.support.rig import Rig
+from tests.support.rig import Rig, as_forwarded
 
 REPEAT, ROUNDS, MAX_HOPS = 500_000, 21, 59
-CONTENDERS = {
-    "RECIPE-t on ipid": ("qps", Mode()),
-    "rs on ipid": ("rs", Mode()),
-    "RECIPE-t on the option": ("qps", Mode("option")),
-    "RECIPE-d on the option": ("qps", Mode("option", "d")),
-    "rs on the option": ("rs", Mode("option")),
+ON_IPID = {
+    "RECIPE-t on ipid": ("qps", 1, Mode()),
+    "rs on ipid": ("rs", 1, Mode()),
+    "rs on ipid, wire 2": ("rs", 2, Mode()),
+    "RECIPE-t on ipid at tc": ("qps", 1, Mode(hook="tc")),
+    "rs on ipid, wire 2, at tc": ("rs", 2, Mode(hook="tc")),
 }
 
 
@@ -30,23 +31,32 @@ def _instruction(operation: int, target: int, source: int = 0, offset: int = 0, 
     return struct.pack("BBhi", operation, source << 4 | target, offset, value)
 
 
-def _preamble(on_option: bool, step: int) -> bytes:
+def _preamble(step: int, hook: str) -> bytes:
     """The kernel reruns one buffer, so these instructions make a new packet of it each time.
 
-    They add `step` to the TCP sequence number, and take one of 32 hop numbers from that.
+    They give it the next IP ID: left alone, the field would in time hit a value that means "not traced", and stay.
+    With a `step` they add that to the TCP sequence number, and take one of 32 TTLs from it.
     """
-    sequence, hop_field, least = (46, 40, 1) if on_option else (38, 22, 33)
+    counter, ident, ttl, sequence = 8, 18, 22, 38  # The counter lies in the source MAC address.
     body = [
+        _instruction(0x69, 4, 2, counter),  # r4 = the counter
+        _instruction(0x07, 4, value=1),  # r4 += 1
+        _instruction(0x6B, 2, 4, counter),  # store it
+        _instruction(0xDC, 4, value=16),  # r4 = big-endian r4
+        _instruction(0x6B, 2, 4, ident),  # store it as the ID
+    ]
+    body += [
         _instruction(0x61, 4, 2, sequence),  # r4 = the sequence number
         _instruction(0x07, 4, value=step),  # r4 += step
         _instruction(0x63, 2, 4, sequence),  # store it
         _instruction(0x57, 4, value=31),  # r4 &= 31
-        _instruction(0x07, 4, value=least),  # r4 += least
-        _instruction(0x73, 2, 4, hop_field),  # store it as the hop or the TTL
-    ]
+        _instruction(0x07, 4, value=32),  # r4 += 32
+        _instruction(0x73, 2, 4, ttl),  # store it as the TTL
+    ] * bool(step)
+    data = 76 if hook == "tc" else 0
     bounds = [
-        _instruction(0x61, 2, 1, 0),  # r2 = data
-        _instruction(0x61, 3, 1, 4),  # r3 = data_end
+        _instruction(0x61, 2, 1, data),  # r2 = data
+        _instruction(0x61, 3, 1, data + 4),  # r3 = data_end
         _instruction(0xBF, 4, 2),  # r4 = r2
         _instruction(0x07, 4, value=sequence + 4),  # r4 += the bytes in use
         _instruction(0x2D, 4, 3, len(body)),  # if r4 > r3, skip the body
@@ -54,31 +64,47 @@ def _preamble(on_option: bool, step: int) -> bytes:
     return b"".join(bounds + body)
 
 
-def _nanoseconds(program: Program, frame: bytes, ingress: int) -> float:
+def _nanoseconds(program: Program, frame: bytes, rig: Rig, leaving: bool = False) -> float:
     """By the kernel's own clock. The call also waits for RCU, which would flatter every ratio."""
-    return program.test_run(frame, ingress, REPEAT).nanoseconds
+    return program.test_run(frame, rig.ingress.index, REPEAT, rig.egress.index * leaving).nanoseconds
+
+
+def _ipid_rows(rig: Rig) -> Iterator[Row]:
+    plain = CASES["tcp"].frame
+    for packets, step, frame in (
+        ("one packet", 0, model.routed(plain, 2)),
+        ("varied packets", 7, plain),
+        ("first hop", 0, plain),
+    ):
+        runs = {"empty program": partial(_nanoseconds, EMPTY.load({}), frame, rig)}
+        runs["empty tc program"] = partial(_nanoseconds, replace(EMPTY, kind=SCHED_CLS).load({}), frame, rig)
+        switches = []
+        for name, (scheme, wire, mode) in ON_IPID.items():
+            code = code_of(scheme, MAX_HOPS, wire=wire)
+            switches.append(rig.switch(code, 4242, mode))
+            template = SwitchBuild(code, mode).ingress(mode.hook)
+            template = replace(template, instructions=_preamble(step, mode.hook) + template.instructions)
+            runs[name] = partial(_nanoseconds, template.load(switches[-1].installed.maps), frame, rig)
+        runs["egress"] = partial(_nanoseconds, switches[0].egress, as_forwarded(model.routed(plain, 2)), rig, True)
+        with entered(rig.namespace):
+            samples = interleave(runs, ROUNDS)
+        # A few codewords in 65,536 are the values that stand for "not traced".
+        assert all(sum(one.installed.counters()["action"].values()) > 0.999 * REPEAT * ROUNDS for one in switches)
+        yield (empty := Row(f"empty program, {packets}", "ns", samples.pop("empty program")))
+        yield (empty_tc := Row(f"empty tc program, {packets}", "ns", samples.pop("empty tc program")))
+        yield Row(f"the egress program on ipid, {packets}", "ns", egress := samples.pop("egress"), empty_tc)
+        for name, values in samples.items():
+            at_tc, target = (
+                name.endswith("tc"),
+                Target(most=2.2) if packets == "one packet" and "wire 2" not in name else None,
+            )
+            yield Row(f"{name}, {packets}", "ns", values, empty_tc if at_tc else empty, None if at_tc else target)
+            if target and not at_tc:
+                both = [ours + out - bare for ours, out, bare in zip(values, egress, empty_tc.samples, strict=True)]
+                yield Row(f"{name}, with the egress program's own work", "ns", both, empty, target)
 
 
 def measure() -> Iterator[Row]:
-    plain = model.routed(model.routed(CASES["tcp"].frame))
-    marked = model.put_option(plain, model.Mark(1, 2, 2, 1))
     with Lab() as lab:
-        rig = Rig(lab)
-        for packets, step in (("one packet", 0), ("varied packets", 7)):
-            programs = {"empty program": (EMPTY.load({}), plain)}
-            switches = []
-            for name, (scheme, mode) in CONTENDERS.items():
-                code, on_option = code_of(scheme, MAX_HOPS), mode.carrier == "option"
-                switches.append(rig.switch(code, 4242, mode))
-                template = compile_switch(code, mode)
-                if step or on_option:  # Left alone, the option's hop counter would run past the code.
-                    template = replace(template, instructions=_preamble(on_option, step) + template.instructions)
-                programs[name] = template.load(switches[-1].maps), marked if on_option else plain
-            runs = {name: partial(_nanoseconds, *how, rig.ingress.index) for name, how in programs.items()}
-            with entered(rig.namespace):
-                samples = interleave(runs, ROUNDS)
-            assert all(sum(switch.counters()["action"].values()) == REPEAT * ROUNDS for switch in switches)
-            yield (empty := Row(f"empty program, {packets}", "ns", samples.pop("empty program")))
-            for name, values in samples.items():
-                has_target = name.endswith("ipid") and not step
-                yield Row(f"{name}, {packets}", "ns", values, empty, Target(most=2.2) if has_target else None)
+        yield from _ipid_rows(Rig(lab))
+    yield from option_cost.measure()

@@ -1,7 +1,8 @@
-"""iperf3 through five routers: the kernel, XDP forwarding alone, and XDP forwarding with tracing."""
+"""iperf3 through five routers: traced at each hook and wire, and with --forward, beside the kernel alone."""
 
 import json
 from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -24,9 +25,9 @@ def _iperf(chain: Chain, *options: object) -> dict[str, dict[str, float]]:
     return json.loads(output)["end"]
 
 
-def _gigabits(chain: Chain) -> float:
+def _gigabits(chain: Chain, size: str = "100M") -> float:
     """Many short runs follow a machine's changing speed better than a few long ones."""
-    return _iperf(chain, "--bytes", "100M")["sum_received"]["bits_per_second"] / 1e9
+    return _iperf(chain, "--bytes", size)["sum_received"]["bits_per_second"] / 1e9
 
 
 def _thousand_packets(chain: Chain) -> float:
@@ -35,14 +36,51 @@ def _thousand_packets(chain: Chain) -> float:
     return received["bits_per_second"] / 8 / payload / 1000
 
 
+def _with_offloads(folder: Path) -> Iterator[Row]:
+    """Every port as the kernel makes it, and a decoder on each traced chain."""
+    settings = {
+        "rs, wire 2, tc": ("rs", 2, "tc"),
+        "qps, wire 2, tc": ("qps", 2, "tc"),
+        "rs, wire 2, XDP": ("rs", 2, "xdp"),
+        "qps, wire 1, XDP": ("qps", 1, "xdp"),
+    }
+    with ExitStack() as stack:
+        chains = {name: Chain(stack.enter_context(Lab()), 5, offloads=True) for name in (OFFLOADED, *settings)}
+        decoders = {}
+        for name, (scheme, wire, hook) in settings.items():
+            chain = chains[name]
+            chain.load(code_of(scheme, 8, wire=wire), Mode(hook=hook))
+            decoders[name] = chain.lab.decoder(chain.dst, code_file(folder, scheme, 8, wire), "--hook", hook)
+        for chain in chains.values():
+            chain.lab.iperf_server(chain.dst)
+
+        def rate(name: str) -> float:
+            if name in decoders:
+                decoders[name].seen += decoders[name].decoder.poll(0)
+            return _gigabits(chains[name], "50M" if "XDP" in name else "400M")
+
+        samples = interleave({name: partial(rate, name) for name in chains}, 61)
+        yield (kernel := Row(f"TCP: {OFFLOADED}", "Gb/s", samples[OFFLOADED]))
+        for name, events in decoders.items():
+            confirmed = [tuple(event["path"]) for event in events.stop() if event["event"] in ("confirmed", "changed")]
+            assert len(confirmed) >= 61
+            assert set(confirmed) == {tuple(chains[name].ids)}
+            yield Row(
+                f"TCP, offloads on: {name}", "Gb/s", samples[name], kernel, Target(0.85) if "tc" in name else None
+            )
+
+
 def measure(folder: Path) -> Iterator[Row]:
+    yield from _with_offloads(folder)
+    yield from _with_forwarding(folder)
+
+
+def _with_forwarding(folder: Path) -> Iterator[Row]:
+    """Senders compute their own checksums and segments, as they would on a wire."""
     code = code_of("qps", 8)
-    with Lab() as offloaded, Lab() as kernel, Lab() as bare, Lab() as tracing:
-        labs = {OFFLOADED: offloaded, KERNEL: kernel, BARE: bare, TRACING: tracing}
-        chains = {name: Chain(lab, 5) for name, lab in labs.items()}
-        offloaded.run(chains[OFFLOADED].src, "ethtool", "-K", "right", "tx", "on")
-        offloaded.run(chains[OFFLOADED].dst, "ethtool", "-K", "left", "tx", "on")
-        with patch.object(programs, "load_switch_program", partial(programs.load_switch_program, encode=False)):
+    with Lab() as kernel, Lab() as bare, Lab() as tracing:
+        chains = {name: Chain(lab, 5) for name, lab in {KERNEL: kernel, BARE: bare, TRACING: tracing}.items()}
+        with patch.object(programs, "SwitchBuild", partial(programs.SwitchBuild, encode=False)):
             chains[BARE].load(code, Mode(forward=True))
         path = chains[TRACING].load(code, Mode(forward=True))
         for name in (BARE, TRACING):
@@ -59,8 +97,8 @@ def measure(folder: Path) -> Iterator[Row]:
             samples = interleave({name: partial(rate, chain) for name, chain in chains.items()}, rounds)
             events.seen += events.decoder.poll(0)
             rows = {name: Row(f"{traffic}: {name}", unit, values) for name, values in samples.items()}
-            rows[OFFLOADED].baseline = rows[BARE].baseline = rows[KERNEL]
-            yield from (rows[name] for name in (KERNEL, OFFLOADED, BARE))
+            rows[BARE].baseline = rows[KERNEL]
+            yield from (rows[name] for name in (KERNEL, BARE))
             for baseline, least in ((KERNEL, 1.15), (BARE, 0.93)):
                 target = Target(least) if traffic == "TCP" else None
                 yield Row(rows[TRACING].name, unit, samples[TRACING], rows[baseline], target)

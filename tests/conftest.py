@@ -5,9 +5,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from recipe_codes import RecipeError, save_code
-from recipe_ebpf.compiler import find_bcc
+from recipe_ebpf.compiler import CACHE_VARIABLE, find_bcc
 from tests.support.codes import code_of
+from tests.support.commands import REPOSITORY
 from tests.support.lab import Lab
+from tests.support.released import Released
 
 for profile, examples in (("quick", 100), ("full", 3000)):
     settings.register_profile(
@@ -22,16 +24,25 @@ for profile, examples in (("quick", 100), ("full", 3000)):
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="Run every check at its full size.")
+    parser.addoption("--guest", action="store_true", help="Run the tests for a kernel in QEMU, and no others.")
     parser.addoption("--zoo", metavar="FOLDER", help="Also run the Topology Zoo's Kdl.gml and UsCarrier.gml.")
 
 
 def pytest_configure(config):
+    os.environ.setdefault(CACHE_VARIABLE, str(REPOSITORY / "build/compiled"))
     settings.load_profile("full" if config.getoption("--full") else "quick")
 
 
 def pytest_collection_modifyitems(config, items):
-    wanted = {"full": config.getoption("--full"), "zoo": config.getoption("--zoo")}
-    left_out = [item for item in items if any(item.get_closest_marker(name) for name in wanted if not wanted[name])]
+    wanted = {name: config.getoption(f"--{name}") for name in ("full", "zoo", "guest")}
+
+    def is_wanted(item):
+        marks = {mark.name for mark in item.iter_markers()}
+        if wanted["guest"]:
+            return marks & {"guest", "any_kernel"}
+        return all(wanted[name] for name in marks & set(wanted))
+
+    left_out = [item for item in items if not is_wanted(item)]
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]
 
@@ -71,6 +82,11 @@ def code_file(tmp_path_factory):
         return path
 
     return saved
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    return Released(tmp_path_factory.mktemp("released"))
 
 
 @pytest.fixture

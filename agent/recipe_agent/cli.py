@@ -23,9 +23,13 @@ force_option = click.option("--force", is_flag=True, help="Even if the interface
 def switch_options(required: bool) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """What `load` takes, and `doctor` to try the same."""
     options = (
-        click.option("--dev", "devices", required=required, multiple=True, metavar="IF", help="Encode what arrives here."),
+        click.option(
+            "--dev", "devices", required=required, multiple=True, metavar="IF", help="Encode what arrives here."
+        ),
         netns_option,
-        click.option("--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."),
+        click.option(
+            "--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."
+        ),
         click.option("--forward", is_flag=True, help="Also forward in XDP, where the kernel would do the same."),
         click.option("--carrier", type=click.Choice(CARRIERS), default="ipid", help="Where the codeword travels."),
         click.option("--protocol", type=click.Choice(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d."),

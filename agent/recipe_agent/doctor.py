@@ -65,7 +65,10 @@ def _bypass(survey: Survey, ports: Sequence[Interface]) -> Iterator[Finding]:
     taken_from = {port for port in ports if any(PortFlag.MAY_REDIRECT in found for found in flags[port])}
     taken_to = {port for port in ports if any(PortFlag.HELD not in found for found in flags[port])}
     cases = [("every packet", reason, bool(taken_from)) for reason in obstacles.everywhere[:1]]
-    for what, reasons, taken in (("arrives on", obstacles.arriving, taken_from), ("leaves by", obstacles.leaving, taken_to)):
+    for what, reasons, taken in (
+        ("arrives on", obstacles.arriving, taken_from),
+        ("leaves by", obstacles.leaving, taken_to),
+    ):
         cases += [(f"what {what} {port.name}", reasons[port], port in taken) for port in ports if port in reasons]
     for packets, reason, is_bypassed in cases:
         if is_bypassed:

@@ -52,7 +52,9 @@ def _namespace_names(wanted: set[int]) -> dict[int, str]:
 
 def _offloading_senders(ports: Sequence[Interface]) -> Iterator[tuple[Interface, _Sender]]:
     peers = {port: peer for port in ports if port.peer and (peer := find_peer(port))}
-    names = _namespace_names({port.peer_namespace for port in peers if port.peer_namespace is not None}) if peers else {}
+    names = (
+        _namespace_names({port.peer_namespace for port in peers if port.peer_namespace is not None}) if peers else {}
+    )
     for port, peer in peers.items():
         there = None if port.peer_namespace is None else names.get(port.peer_namespace)
         if there is None and port.peer_namespace is not None:  # A container's namespace, say. The default is on.

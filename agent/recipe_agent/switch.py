@@ -53,7 +53,9 @@ def _with_redirects(ports: dict[Interface, Port], survey: Survey) -> dict[Interf
     return found
 
 
-def prepare_switch(build: "SwitchBuild", switch_id: int, wiring: Wiring, survey: Survey, previous: Installed | None) -> "Load":
+def prepare_switch(
+    build: "SwitchBuild", switch_id: int, wiring: Wiring, survey: Survey, previous: Installed | None
+) -> "Load":
     """A switch that knows its ports, but is on none yet."""
     from recipe_ebpf.programs import new_switch
 
@@ -118,7 +120,9 @@ def load_switch(
             check_alone(taken, survey)
             load = prepare_switch(build, switch_id, wiring, survey, _superseded(survey, taken))
             needs_egress = [*wiring.egress, *(wiring.listed if mode.carrier == "option" else ())]
-            modes = attach(load, survey, wiring.targets, tc_only=wiring.second_looks, vacate=vacate, needs_egress=needs_egress)
+            modes = attach(
+                load, survey, wiring.targets, tc_only=wiring.second_looks, vacate=vacate, needs_egress=needs_egress
+            )
             if mode.forward and any(not target.peer and not target.program_id for target in wiring.targets):
                 for index in redirect_targets(list_interfaces()):  # Many cards can take one only now.
                     if load.installed.ports[index].lane:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from recipe_codes.errors import RecipeError
 from recipe_ebpf.interfaces import Interface, find_peer, select
 from recipe_ebpf.ports import MAX_PORTS, Port, PortFlag
+from recipe_ebpf.routes import route_mtus
 from recipe_ebpf.stacking import Stack
 
 # The most that each kind of tunnel adds to a packet, with IPv6 outside.
@@ -41,7 +42,9 @@ class Wiring:
         second_looks = [
             port
             for port in edges
-            if port.parent and port not in targets and any(low in targets and low not in edges for low in stack.below(port))
+            if port.parent
+            and port not in targets
+            and any(low in targets and low not in edges for low in stack.below(port))
         ]
         return cls(stack, listed, targets + second_looks, second_looks, edges, select(interfaces, egress))
 
@@ -70,7 +73,14 @@ class Wiring:
     def _mtu_limits(self) -> dict[Interface, int]:
         underlay = self._narrowest_underlay()
         capacity = {port: self._capacity(port, underlay) for port in self.stack.interfaces if port.carries_ip}
-        limits = {port: min(capacity.get(low, 0xFFFF) for low in (port, *self.stack.below(port))) for port in capacity}
+        routes = route_mtus()
+        limits = {}
+        for port in capacity:
+            # A route through a device above counts too, since that device may leave the option to this one.
+            by_route = (
+                routes.get(index, 0xFFFF) for index in (None, *(up.index for up in (port, *self.stack.above(port))))
+            )
+            limits[port] = min(*by_route, *(capacity.get(low, 0xFFFF) for low in (port, *self.stack.below(port))))
         return {port: limit for port, limit in limits.items() if limit < min(port.mtu, 0xFFFF)}
 
     def ports(self, grows_packets: bool) -> dict[Interface, Port]:

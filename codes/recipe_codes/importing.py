@@ -22,7 +22,13 @@ XDD_COLUMNS = ["hop", "degree", "probability"]
 
 
 def import_code(
-    path: FilePath, *, rows: int | None = None, fragments: int = 1, seed: int = 0, scope: Scope | None = None, wire: int = 1
+    path: FilePath,
+    *,
+    rows: int | None = None,
+    fragments: int = 1,
+    seed: int = 0,
+    scope: Scope | None = None,
+    wire: int = 1,
 ) -> Code:
     """Read a sequence or an APA, check that it is feasible, and sample its AVST."""
     check_shape(1, fragments, rows, seed)

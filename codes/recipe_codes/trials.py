@@ -65,7 +65,9 @@ def solve_flows(
             if standing >= attempt.CONTRADICTED:
                 attempt.begin(hints, state, work, True)
             elif standing != attempt.OPEN and out[flow, FIRST_SOLUTION] == UNFINISHED:
-                out[flow, FIRST_SOLUTION] = packet if state.blocks == len(path) and same_path(work.candidate, path) else WRONG
+                out[flow, FIRST_SOLUTION] = (
+                    packet if state.blocks == len(path) and same_path(work.candidate, path) else WRONG
+                )
             if standing == attempt.PROVEN:
                 out[flow, CONFIRMATION] = packet
                 break

@@ -42,7 +42,9 @@ def sink_options(command: Command) -> Command:
     for option in (
         click.option("--force", is_flag=True, help="Even if the interface runs another XDP program."),
         click.option("--keep-marks", is_flag=True, help="Leave codewords in the packets, for tcpdump here."),
-        click.option("--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."),
+        click.option(
+            "--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."
+        ),
         netns_option,
         click.option("--dev", "devices", required=True, multiple=True, metavar="IF", help="Where the traffic arrives."),
     ):

@@ -190,7 +190,9 @@ def open_feed(code: Code, devices: Sequence[str], netns: str | None, options: Si
                 switched = {at.interface for places in survey.switches().values() for at in places}
                 # A bridge stands for the switch on its ports.
                 on_switches = [port for port in stacked.with_members(named) if port in switched]
-                bare = stacked.without_overlap(port for port in named if switched.isdisjoint(stacked.with_members([port])))
+                bare = stacked.without_overlap(
+                    port for port in named if switched.isdisjoint(stacked.with_members([port]))
+                )
                 if not on_switches and not bare:
                     raise RecipeError(f"{named[0].name} has no ports, so nothing arrives on it; choose another device")
                 for name, port in {_control_name(survey, port): port for port in (*on_switches, *bare)}.items():

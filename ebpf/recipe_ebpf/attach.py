@@ -95,7 +95,8 @@ class _Handover:
         evicted = (
             port
             for port in ports
-            if ((owner := survey.owner(port)) and not owner.is_current) or (port in strangers and survey.has_stranger(port))
+            if ((owner := survey.owner(port)) and not owner.is_current)
+            or (port in strangers and survey.has_stranger(port))
         )
         ordered = sorted(evicted, key=lambda port: (port.xdp_mode != GENERIC, -len(self._stack.below(port))))
         return [Swap.of(port, None) for port in ordered]

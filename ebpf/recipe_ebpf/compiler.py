@@ -1,22 +1,26 @@
 """Compile with BCC once, then load any number of copies, each with its own maps."""
 
+import hashlib
 import os
 import struct
 import subprocess
 import sys
 import sysconfig
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from glob import glob
 from pathlib import Path
 
 from recipe_codes.errors import RecipeError
+from recipe_codes.files import write_atomically
 from recipe_ebpf.syscall import XDP, Map, Program, ProgramKind
-from recipe_ebpf.versions import check_bcc, check_kernel
+from recipe_ebpf.versions import bcc_version, check_bcc, check_kernel
 
 SOURCES = Path(__file__).parent / "c"
 LICENCE = "Dual MIT/GPL"
+CACHE_VARIABLE = "RECIPE_XDP_CACHE"  # Names a folder, which only root may write, for compiled programs.
 
 _SYSTEM_PACKAGES = (
     "/usr/lib/python3/dist-packages",
@@ -59,10 +63,29 @@ def compile_program(
     check_bcc(find_bcc())
     numbered = {f"SLOT_{slot.upper()}": number for number, slot in enumerate(slots)}
     flags = tuple(f"-D{key}={value}" for key, value in {**defines, **numbered}.items())
-    return Template(name, _run_bcc(find_bcc(), source, name, flags), slots, kind)
+    return Template(name, _instructions(find_bcc(), source, name, flags), slots, kind)
+
+
+@cache
+def _digest_of_sources() -> bytes:
+    return hashlib.sha256(b"\0".join(path.read_bytes() for path in sorted(SOURCES.rglob("*.[ch]")))).digest()
 
 
 @lru_cache(maxsize=256)
+def _instructions(bcc: Path, source: Path, function: str, flags: tuple[str, ...]) -> bytes:
+    if not (folder := os.environ.get(CACHE_VARIABLE)):
+        return _run_bcc(bcc, source, function, flags)
+    inputs = repr((bcc_version(bcc), source.name, function, flags)).encode()
+    kept = Path(folder, hashlib.sha256(_digest_of_sources() + inputs).hexdigest())
+    with suppress(OSError):
+        return kept.read_bytes()
+    instructions = _run_bcc(bcc, source, function, flags)
+    with suppress(OSError, RecipeError):  # The cache only saves time.
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(kept, instructions)
+    return instructions
+
+
 def _run_bcc(bcc: Path, source: Path, function: str, flags: tuple[str, ...]) -> bytes:
     if not os.path.exists("/usr/include/linux/types.h"):
         raise RecipeError("the Linux UAPI headers are missing; run `apt-get install linux-libc-dev`")

@@ -1,7 +1,7 @@
 """The shapes of the maps that only the programs write. The header that uses each one explains it."""
 
 from recipe_ebpf.btf import U8, U16, U32, U64, Array, Struct
-from recipe_ebpf.syscall import DEVMAP, LRU_HASH, PERCPU_ARRAY, RINGBUF, MapShape, possible_cpus
+from recipe_ebpf.syscall import DEVMAP, LRU_HASH, PERCPU_ARRAY, RINGBUF, MapShape
 
 SLOTS = (
     *("settings", "counters", "table", "scope_prefixes", "scope_ports", "zero"),
@@ -12,6 +12,7 @@ SLOTS = (
 )
 LASTING = ("counters", "narrowest", "senders", "reports", "sampled", "sent_on")  # Across a reload.
 FLOW_SLOTS = 4096
+TRANSIT_SLOTS = 4096  # Each processor has a few dozen packets between the two hooks at most.
 RING_BYTES = 8 << 20
 
 _FLOW = Struct("flow", src=Array(U8, 16), dst=Array(U8, 16), sport=U16, dport=U16, proto=U32)
@@ -22,19 +23,11 @@ ZERO = MapShape.single("zero", U64)
 HANDOVER = MapShape.single("handover", U32)
 SENDERS = MapShape.single("senders", Array(Struct("sender", flow=U32, id=U16, hash=U8, score=U8), FLOW_SLOTS))
 BURSTS = MapShape.single("bursts", Array(U64, FLOW_SLOTS))
+TRANSIT = MapShape.single("transit", Array(_TRANSIT, TRANSIT_SLOTS))
 NARROWEST = MapShape.single("narrowest", Struct("narrowest", mtu=U64, until=U64))
 REPORTS = MapShape("reports", RINGBUF, 0, 0, RING_BYTES)
 SAMPLED = MapShape.of("sampled", LRU_HASH, _FLOW, Struct("sampling", last_tick=U64, on_option=U64), 16_384)
 SENT_ON = MapShape.of("sent_on", LRU_HASH, _FLOW, U64, 65_536)
-
-
-def transit_slots() -> int:
-    """Each processor has a few dozen packets between the two hooks at most."""
-    return min(512 << (possible_cpus() - 1).bit_length(), 32_768)
-
-
-def transit_shape() -> MapShape:
-    return MapShape.single("transit", Array(_TRANSIT, transit_slots()))
 
 
 def forwarding_shapes(lanes: int) -> list[MapShape]:

@@ -38,7 +38,7 @@ class PortFlag(IntFlag):
 
 
 class Port(NamedTuple):
-    flags: PortFlag = PortFlag(0)  # noqa: RUF009
+    flags: PortFlag = PortFlag(0)
     mac: bytes = bytes(6)
     handover: int = 0
     mtu: int = 0

@@ -14,7 +14,6 @@ from recipe_ebpf.installed import EGRESS, SINK, SWITCH, Installed, settings_map
 from recipe_ebpf.scope import scope_defines, scope_maps
 from recipe_ebpf.settings import MAX_MTU, TC_HOOK, XDP_HOOK, Mode
 from recipe_ebpf.syscall import SCHED_CLS, XDP, XDP_ON_DEVMAP, Map, MapShape, Program, ProgramKind
-from recipe_ebpf.versions import kernel_version
 
 
 def _compile(file: str, name: str, kind: ProgramKind, defines: Mapping[str, object]) -> Template:
@@ -59,8 +58,7 @@ class SwitchBuild:
             HAS_EDGE=has_edge,
             HAS_EGRESS=self.has_egress,
             ENCODE=self.encode,
-            TRANSIT_SLOTS=maps.transit_slots(),
-            FIB_TAKES_MARK=kernel_version() >= (6, 10),
+            TRANSIT_SLOTS=maps.TRANSIT_SLOTS,
         )
         return _compile(file, name, kind, defines)
 
@@ -129,7 +127,9 @@ def _lasting_maps(previous: Installed | None) -> dict[str, Map]:
     return {name: found for name, found in previous.maps.items() if name in maps.LASTING}
 
 
-def _common_maps(code: Code, id_blocks: list[int], about: dict[str, Any], beside: Iterable[Installed]) -> dict[str, Map]:
+def _common_maps(
+    code: Code, id_blocks: list[int], about: dict[str, Any], beside: Iterable[Installed]
+) -> dict[str, Map]:
     about |= {"scheme": code.scheme, "fingerprint": code.fingerprint, "scope": str(code.scope), "wire": code.wire}
     shared = {"handover": other.maps["handover"] for other in beside if other.is_current}
     made = _create([*ports.SHAPES, maps.ZERO, maps.HANDOVER, maps.BURSTS], shared)
@@ -147,10 +147,9 @@ def new_switch(
 ) -> Load:
     """`beside` are the other loads of its namespace. The last two make room for that many."""
     code, mode = build.code, build.mode
-    shapes = [counters.SHAPE, ports.upper_macs_shape(upper_macs)]
-    shapes += [maps.NARROWEST] if mode.carrier == "option" else [maps.SENDERS]
+    shapes = [counters.SHAPE, maps.SENDERS, maps.NARROWEST, ports.upper_macs_shape(upper_macs)]
     if mode.carrier == "option" or build.has_egress or not code.counts_hops:
-        shapes.append(maps.transit_shape())
+        shapes.append(maps.TRANSIT)
     if build.has_egress:
         shapes += [maps.REPORTS, maps.SAMPLED, maps.SENT_ON]
     if mode.forward:

@@ -8,6 +8,8 @@ import errno
 import os
 import platform
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from typing import Any, NamedTuple, Self
@@ -33,7 +35,7 @@ SCHED_CLS = ProgramKind(3, btf.Struct("__sk_buff", len=btf.U32))
 
 _CREATE, _LOOKUP, _UPDATE, _DELETE, _NEXT_KEY, _LOAD = range(6)
 _ATTACH, _DETACH, _TEST_RUN, _PROGRAM_BY_ID, _MAP_BY_ID, _INFO, _QUERY = 8, 9, 10, 13, 14, 15, 16
-_LOAD_BTF, _FREEZE, _BIND = 18, 22, 35
+_LOAD_BTF, _FREEZE, _ENABLE_STATS, _BIND = 18, 22, 32, 35
 _IN_FRONT = 8  # BPF_F_BEFORE
 _NUMBERS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "loongarch64": 280, "ppc64le": 361}
 _MAX_MAPS = _MAX_TCX_PROGRAMS = 64
@@ -248,3 +250,13 @@ def tcx_programs(index: int, side: int) -> list[int]:
     ids = _buffer(4 * _MAX_TCX_PROGRAMS)
     after = _bpf(_QUERY, "4IQI36x", index, side, 0, 0, ids, _MAX_TCX_PROGRAMS)[1]
     return list(struct.unpack_from(f"{struct.unpack_from('24xI', after)[0]}I", ids.raw))
+
+
+@contextmanager
+def timing_programs() -> Iterator[None]:
+    """Meanwhile the kernel times every run of every program, and shows the totals in fdinfo."""
+    switch = _bpf(_ENABLE_STATS, "I", 0)[0]
+    try:
+        yield
+    finally:
+        os.close(switch)

@@ -98,7 +98,9 @@ def _add_classic(netlink: Any, program: Program, interface: Interface, side: str
             netlink.tc("add", "clsact", interface.index)
         for priority in _PRIORITIES:
             try:
-                netlink.tc("add-filter", "bpf", interface.index, program.id, parent=_PARENTS[side], prio=priority, **options)
+                netlink.tc(
+                    "add-filter", "bpf", interface.index, program.id, parent=_PARENTS[side], prio=priority, **options
+                )
                 return
             except NetlinkError as error:  # EINVAL if another kind of filter has that priority.
                 if error.code != errno.EINVAL or priority == _PRIORITIES[-1]:
@@ -129,7 +131,9 @@ def _remove_classic(found: Filter) -> None:
             if found.owns_qdisc and len(list(_classic_filters(netlink, [found.interface]))) == 1:
                 netlink.tc("del", "clsact", index)
             else:
-                netlink.tc("del-filter", "bpf", index, found.program_id, parent=_PARENTS[found.side], prio=found.priority)
+                netlink.tc(
+                    "del-filter", "bpf", index, found.program_id, parent=_PARENTS[found.side], prio=found.priority
+                )
         except NetlinkError as error:
             raise OSError(error.code, error.args[-1]) from None
 

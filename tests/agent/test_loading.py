@@ -1,7 +1,8 @@
 import itertools
+import json
 import os
+import re
 import signal
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,10 +10,12 @@ import pytest
 
 from recipe_agent import Mode, load_switch, switch_status, unload_switch
 from recipe_codes import RecipeError
-from recipe_ebpf.attach import attach
+from recipe_ebpf import netlink, tc, xdp
+from recipe_ebpf.compiler import Template
+from recipe_ebpf.installed import Survey
 from recipe_ebpf.interfaces import list_interfaces
 from recipe_ebpf.netns import entered
-from recipe_ebpf.syscall import Program
+from recipe_ebpf.syscall import Map, Program
 from tests.support.codes import code_of
 from tests.support.commands import invoke, invoke_json, refusal, run
 from tests.support.lab import EMPTY, Chain, attach_to
@@ -44,6 +47,13 @@ def programs(namespace):
         return {port.name: Program.open(port.program_id).name for port in list_interfaces() if port.program_id}
 
 
+def leftovers(namespace):
+    """Every program of ours, at any hook."""
+    with entered(namespace):
+        survey = Survey()
+    return sorted((at.interface.name, at.program.name) for at in (*survey.ingress, *survey.egress))
+
+
 def add_stranger(namespace, device):
     attach_to(namespace, device, replace(EMPTY, name="firewall").load({}))
 
@@ -57,8 +67,8 @@ def test_load_status_unload(chain, agent):
     assert (status["counters"]["action"]["multiply"], status["counters"]["untraced"]["df_clear"]) == (5, 5)
     assert "multiply 5" in invoke(*agent("status")).stdout
     assert "unloaded" in invoke(*agent("unload", *BOTH)).stderr
+    assert leftovers(chain.routers[0]) == []
     assert "nothing was loaded" in invoke(*agent("unload", "--all")).stderr
-    assert programs(chain.routers[0]) == {}
 
 
 def test_bad_input_leaves_nothing(chain, agent, tmp_path):
@@ -70,7 +80,8 @@ def test_bad_input_leaves_nothing(chain, agent, tmp_path):
     assert "use carrier option" in refusal(*agent("load", *BOTH, "--protocol", "d"), status=2)
     for switch_id in ("0", "65521", "10.0.0.1"):
         assert "from 1 to 65520" in refusal(*agent("load", *BOTH, switch_id=switch_id), status=2)
-    assert programs(chain.routers[0]) == {}
+    assert "only XDP can forward" in refusal(*agent("load", *BOTH, "--hook", "tc", "--forward"), status=2)
+    assert leftovers(chain.routers[0]) == []
 
 
 def test_without_root_or_bcc(agent, monkeypatch):
@@ -92,6 +103,9 @@ def test_another_program_is_named_and_left_unless_forced(chain, agent):
     add_stranger(chain.routers[0], "right")
     for verb in ("load", "unload"):
         assert "right runs the XDP program firewall" in refusal(*agent(verb, *BOTH))
+    assert "use --hook tc" in refusal(*agent("load", *BOTH))
+    invoke(*agent("load", *BOTH, "--hook", "tc"))
+    invoke(*agent("unload", *BOTH))
     invoke(*agent("unload", "--all"))
     assert programs(chain.routers[0]) == {"right": "firewall"}
     invoke(*agent("load", *BOTH, "--force"))
@@ -102,76 +116,120 @@ def test_a_load_that_fails_on_one_interface_is_undone_on_the_others(chain, monke
     router, code = chain.routers[0], code_of("rs", 8)
     load_switch(code, 1, ["left"], netns=router)
 
-    def attach_after_a_rival(program, targets):
-        add_stranger(None, "right")
-        return attach(program, targets)
+    def apply_after_a_rival(swaps, apply=xdp.apply):
+        if swaps:
+            monkeypatch.undo()
+            add_stranger(None, "right")
+        return apply(swaps)
 
-    monkeypatch.setattr("recipe_agent.switch.attach", attach_after_a_rival)
+    before = leftovers(router)
+    monkeypatch.setattr(xdp, "apply", apply_after_a_rival)
     with pytest.raises(RecipeError, match="cannot change right"):
         load_switch(code, 2, ["left", "right"], netns=router)
     assert [switch.id for switch in switch_status(netns=router)] == [1]
     assert programs(router) == {"left": "recipe_switch", "right": "firewall"}
+    assert leftovers(router) == before
 
 
 def test_where_native_xdp_is_refused_it_falls_back_and_says_so(lab, code_file):
     chain = Chain(lab, 1, link_mtu=60_000)
     result = invoke("agent", "load", code_file("rs", 8), "--id", 1, "--dev", "left", "--netns", chain.routers[0])
     assert "left is in the slower generic mode" in result.stderr
+    assert "merged packets (GSO, GRO) on left go untraced" in result.stderr
     chain.ping(3, "-M", "do")
     assert chain.counters(0)["action"]["multiply"] == 3
 
 
-@pytest.mark.parametrize("mode", [Mode(), pytest.param(Mode("option", forward=True), marks=pytest.mark.full)], ids=str)
-def test_a_hundred_reloads_lose_no_packet(lab, mode):
+@pytest.mark.parametrize(
+    "modes",
+    [
+        [Mode()],
+        [Mode(), Mode(hook="tc"), Mode(hook="tc")],
+        pytest.param([Mode("option", forward=True)], marks=pytest.mark.full),
+    ],
+    ids=["xdp", "between-hooks", "option-forward"],
+)
+def test_reloads_lose_no_packet(lab, modes, size):
     chain, codes = Chain(lab, 2), [code_of("rs", 8), code_of("qps", 8)]
-    chain.load(codes[0], mode)
+    chain.load(codes[0], modes[0])
     with steady_traffic(chain) as count:
-        for number in range(100):
-            load_switch(codes[number % 2], 1 + number, ["left", "right"], mode, netns=chain.routers[number // 2 % 2])
-    print(f"{count[0]} packets")
-    assert sum(chain.counters(0)["action"].values()) == count[0] > 100
+        for number in range(size(30, 100)):
+            mode, router = modes[number % len(modes)], chain.routers[number // 2 % 2]
+            load_switch(codes[number % 2], 1 + number, ["left", "right"], mode, netns=router)
+    encoded = sum(chain.counters(0)["action"].values())
+    print(f"{count[0]} packets, {encoded} encoded")
+    assert count[0] > 100
+    # A packet between two programs just as they hand over meets both, or neither.
+    assert encoded == pytest.approx(count[0], abs=0 if modes == [Mode()] else count[0] / 1000)
+    assert len(leftovers(chain.routers[0])) == 4
 
 
 def test_unloading_a_neighbour_does_not_cut_a_forwarding_switch_off(lab):
     chain = Chain(lab, 2)
     chain.load(code_of("rs", 8), Mode(forward=True))
-    chain.ping(5)
+    chain.ping(10)
     assert chain.counters(0)["forwarding"]["redirected"] >= 5
     unload_switch(netns=chain.routers[1])
     assert " 0% packet loss" in chain.ping(5)
 
 
-# The agent, but killed by SIGKILL just before its n-th call that can change the kernel.
-KILLED_AGENT = """
-import itertools, os, signal, sys
-from recipe_agent.cli import main
-from recipe_ebpf import netlink, syscall
+def killed_at(step, command):
+    """Run a command in a child that gets SIGKILL just before that one of its calls that change the kernel."""
+    calls = itertools.count()
 
-def deadly(function, calls=itertools.count(), last=int(sys.argv.pop(1))):
-    def call(*arguments):
-        if next(calls) == last:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return function(*arguments)
-    return call
+    def deadly(function):
+        def call(*arguments):
+            if next(calls) == step:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return function(*arguments)
 
-netlink.send, syscall.Map.put = deadly(netlink.send), deadly(syscall.Map.put)
-main()
-"""
+        return call
+
+    if not (child := os.fork()):
+        netlink.send, Map.put, tc.add, tc.remove = map(deadly, (netlink.send, Map.put, tc.add, tc.remove))
+        try:
+            command()
+            os._exit(0)
+        finally:
+            os._exit(1)
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
-@pytest.mark.parametrize("verb", ["load", "unload"])
-def test_after_kill_9_at_any_step_traffic_flows_and_the_next_command_works(chain, agent, verb):
-    options = (*BOTH, "--forward") if verb == "load" else BOTH
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("xdp", "forward"),
+        ("xdp", "tc"),
+        ("tc", "xdp"),
+        ("tc", "tc"),
+        (None, "xdp"),
+        (None, "tc"),
+        ("xdp", None),
+        ("tc", None),
+    ],
+)
+def test_after_kill_9_at_any_step_traffic_flows_and_the_next_command_works(chain, before, after):
+    router, code = chain.routers[0], code_of("rs", 8)
+    modes = {"xdp": Mode(), "tc": Mode(hook="tc"), "forward": Mode(forward=True)}
+
+    def become(switch_id, mode):
+        if mode:
+            load_switch(code, switch_id, ["left", "right"], modes[mode], netns=router)
+        else:
+            unload_switch(netns=router)
+
+    become(17, after)  # So that the children have nothing to compile.
     with steady_traffic(chain):
         for step in itertools.count():
-            invoke(*agent("load", *BOTH, switch_id=1))
-            done = run(sys.executable, "-c", KILLED_AGENT, step, *agent(verb, *options)[1:], check=False)
-            found = [(switch.id, len(switch.devices)) for switch in switch_status(netns=chain.routers[0])]
-            assert found in ([(1, 2)], [(17, 2)] if verb == "load" else [])
-            invoke(*agent("unload", *BOTH))
-            if done.returncode != -signal.SIGKILL:
+            become(1, before)
+            assert len(leftovers(router)) == (4 if before else 0)
+            status = killed_at(step, lambda: become(17, after))
+            found = [(switch.id, len(switch.devices)) for switch in switch_status(netns=router)]
+            assert found in ([(1, 2)] * bool(before), [(17, 2)] * bool(after))
+            if status != -signal.SIGKILL:
                 break
-    assert (done.returncode, step > 0) == (0, True)
+    assert (status, found, step > 2) == (0, [(17, 2)] * bool(after), True)
 
 
 def test_apply_makes_the_switch_match_its_file(chain, code_file, tmp_path):
@@ -191,8 +249,58 @@ def test_apply_makes_the_switch_match_its_file(chain, code_file, tmp_path):
 
 
 def test_doctor_and_load_forward_name_the_remedies(chain, agent):
-    chain.lab.set(chain.routers[0], {"ipv4/ip_forward": 0, "ipv4/fib_multipath_hash_policy": 2})
+    chain.lab.set(chain.routers[0], {"ipv4/ip_forward": 0})
     chain.lab.run(chain.src, "ethtool", "-K", "right", "tx", "on")
     for output in (invoke(*agent("doctor")).stdout, invoke(*agent("load", *BOTH, "--forward")).stderr):
-        for remedy in ("net.ipv4.ip_forward=1", "ethtool -K right tx off", "right cannot take a redirect", "0 or 1"):
+        for remedy in ("net.ipv4.ip_forward=1", "ethtool -K right tx off", "right cannot take a redirect"):
             assert remedy in output
+
+
+def test_a_veth_sender_that_loses_its_offloads_is_pointed_to_the_remedy(lab, code_file):
+    chain = Chain(lab, 1, offloads=True)
+    arguments = "--id", 1, *BOTH, "--netns", chain.routers[0]
+    assert (
+        "--hook tc with a code designed with --wire 2" in invoke("agent", "load", code_file("rs", 8), *arguments).stderr
+    )
+    assert "warning" not in invoke("agent", "load", code_file("rs", 8, wire=2), *arguments, "--hook", "tc").stderr
+
+
+def test_doctor_loads_what_load_would(agent, code_file, monkeypatch):
+    loaded, load = [], Template.load
+
+    def refusing(template, maps):
+        loaded.append(template.instructions)
+        if template.instructions == refused:
+            raise RecipeError("the kernel refused it")
+        return load(template, maps)
+
+    options, refused = ("--carrier", "option", "--edge", "left"), None
+    monkeypatch.setattr(Template, "load", refusing)
+    invoke(*agent("load", *BOTH, *options))
+    for refused in list(loaded):  # noqa: B007
+        assert "the kernel refused it" in invoke(*agent("doctor", code_file("rs", 8), *options), status=1).stdout
+
+
+def test_older_kernels_and_compilers_are_refused_by_name_and_newer_ones_called_untested(agent, monkeypatch):
+    invoke(*agent("load", *BOTH))
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "uname", lambda: os.uname_result(["Linux", "host", "5.10.0-28-amd64", "", "x86_64"]))
+        assert "Linux 5.10.0-28-amd64 is too old; use Linux 6.1" in refusal(*agent("load", *BOTH))
+        assert "5.10.0-28-amd64 is too old" in invoke(*agent("doctor"), status=1).stdout
+        assert "unloaded" in invoke(*agent("unload", "--all")).stderr
+    monkeypatch.setattr("recipe_ebpf.versions.bcc_version", lambda folder: (0, 18))
+    assert "BCC 0.18 is too old; install BCC 0.26" in refusal(*agent("load", *BOTH))
+    monkeypatch.setattr("recipe_ebpf.versions.bcc_version", lambda folder: (0, 99))
+    assert re.search(r"warning +BCC +0.99 .* is untested", invoke(*agent("doctor", "--carrier", "option")).stdout)
+
+
+@pytest.mark.parametrize("hook", ["xdp", "tc"])
+def test_bpftool_sees_the_types_of_the_programs_and_maps(chain, hook):
+    chain.load(code_of("qps", 8), Mode("option", hook=hook), egress=["right"])
+    (switch,) = switch_status(netns=chain.routers[0])
+    program = json.loads(run("bpftool", "-j", "prog", "show", "id", switch.program_id).stdout)
+    assert "recipe_switch(struct" in run("bpftool", "prog", "dump", "xlated", "id", switch.program_id).stdout
+    maps = [json.loads(run("bpftool", "-j", "map", "show", "id", one).stdout) for one in program["map_ids"]]
+    assert [one["name"] for one in maps if "btf_id" not in one] == ["reports"]  # A ring has no key or value.
+    (ports,) = (one["id"] for one in maps if one["name"] == "low_ports")
+    assert set(json.loads(run("bpftool", "map", "dump", "id", ports).stdout)[1]["value"]) >= {"flags", "mac"}

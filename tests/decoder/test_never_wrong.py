@@ -52,10 +52,18 @@ def troubled_flows(code, rng, length, by_degree):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "protocol", "length"), [("rs", "t", 40), ("qps", "t", 200), ("dense", "t", 80), ("ss", "d", 200)]
+    ("scheme", "protocol", "length", "wire"),
+    [
+        ("rs", "t", 40, 1),
+        ("qps", "t", 200, 1),
+        ("dense", "t", 80, 1),
+        ("ss", "d", 200, 1),
+        ("rs", "t", 60, 2),
+        ("dense", "t", 80, 2),
+    ],
 )
-def test_no_confirmed_path_is_one_that_the_flow_never_took(scheme, protocol, length, size):
-    code, rng, tally = code_of(scheme, MAX_HOPS), np.random.default_rng(6), Counter()
+def test_no_confirmed_path_is_one_that_the_flow_never_took(scheme, protocol, length, wire, size):
+    code, rng, tally = code_of(scheme, MAX_HOPS, wire=wire), np.random.default_rng(6), Counter()
     for batch in range(size(10_000, 100_000) // BATCH):
         packets, fates, took = troubled_flows(code, rng, length, protocol == "d")
         confirmed = set()
@@ -65,10 +73,11 @@ def test_no_confirmed_path_is_one_that_the_flow_never_took(scheme, protocol, len
             if event.event == "confirmed":
                 confirmed.add(flow)
         assert confirmed >= set(np.flatnonzero(fates == STEADY).tolist())
-    print(scheme, protocol, dict(tally))
+    print(scheme, protocol, wire, dict(tally))
     assert tally["confirmed", "other"] == tally["changed", "other"] == 0
-    # The trouble is real: it fools the first solution, and brings changes.
-    assert min(tally["decoded", "other"], tally["changed", "true"]) > 100
+    # The trouble is real: it brings changes, and fools the first solution unless that has passed a test already.
+    assert tally["changed", "true"] > 100
+    assert tally["decoded", "other"] > 100 or not code.counts_hops
 
 
 @pytest.mark.parametrize("hops", [1, 2, 5, 59])

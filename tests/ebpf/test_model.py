@@ -46,7 +46,13 @@ def test_ipid_matches_the_model(rig, scheme, fragments, wire, hook):
 @pytest.mark.kernel
 @pytest.mark.parametrize(
     ("scheme", "fragments", "protocol", "wire", "hook"),
-    [("ss", 1, "t", 1, "xdp"), ("ss", 2, "d", 1, "xdp"), ("rs", 2, "t", 1, "tc"), ("ss", 1, "d", 2, "tc"), ("rs", 1, "t", 2, "xdp")],
+    [
+        ("ss", 1, "t", 1, "xdp"),
+        ("ss", 2, "d", 1, "xdp"),
+        ("rs", 2, "t", 1, "tc"),
+        ("ss", 1, "d", 2, "tc"),
+        ("rs", 1, "t", 2, "xdp"),
+    ],
 )
 def test_the_option_matches_the_model_and_the_sink_restores_the_packet(rig, scheme, fragments, protocol, wire, hook):
     rng, code = random.Random(fragments), code_of(scheme, 5, fragments=fragments, wire=wire)

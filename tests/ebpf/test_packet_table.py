@@ -71,6 +71,7 @@ def run_case(rig, mode, switch, case):
     return result.frame, counters
 
 
+@pytest.mark.any_kernel
 def test_table(rig, code, loaded):
     mode, switch = loaded
     for case in (case for case in TABLE if can_run(mode, case.frame)):

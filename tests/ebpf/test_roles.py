@@ -1,15 +1,18 @@
 """Scope, edge and egress ports, the MTU, and the sink."""
 
 import random
+import re
 import struct
 
+import numba
+import numpy as np
 import pytest
 from scapy.layers.inet import ICMP, TCP, UDP
 
 from recipe_agent import Mode
 from recipe_codes import Scope
 from recipe_decoder.observation import from_records
-from recipe_ebpf.ring import Ring
+from recipe_ebpf.ring import Ring, take_records
 from tests.support import model
 from tests.support.codes import code_of
 from tests.support.packets import CASES, DATAGRAM, ETHER, MAX_HOPS, SEGMENT, ipv4, ipv6
@@ -144,3 +147,12 @@ def test_a_sampled_flow_is_thinned_out_and_others_are_not(rig, code):
     protocols = [seen.proto for seen in from_records(ring.read(10**6))]
     assert protocols.count("udp") == 10_000
     assert 1 <= protocols.count("tcp") == 10_000 - sink.installed.counters()["reported"]["sampled_out"] < 5000
+
+
+def test_the_ring_is_read_with_the_barriers_that_arm64_needs():
+    fixed = np.frombuffer(bytes(16), np.uint64)
+    reader = numba.njit(take_records.py_func)
+    reader(np.zeros(1, np.uint64), fixed, fixed, np.zeros(0, np.uint64))
+    (instructions,) = reader.inspect_llvm().values()
+    assert len(re.findall(r"load atomic i64.* acquire", instructions)) >= 3  # Both positions, and each record's length.
+    assert re.search(r"store atomic i64.* release", instructions)

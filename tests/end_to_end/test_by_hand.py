@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from recipe_agent import Mode, load_switch
+from recipe_ebpf.installed import Survey
 from recipe_ebpf.interfaces import list_interfaces
 from recipe_ebpf.netns import entered
 from tests.support.codes import code_of
@@ -98,7 +99,7 @@ def test_a_capture_on_the_last_link_gives_the_paths_of_the_live_daemon(lab, code
     chain.load(code_of("qps", 8))
     events = lab.decoder(chain.dst, code)
     lab.iperf_server(chain.dst)
-    places = {"ethernet": ["-i", "right"], "cooked": ["-i", "any", "-Q", "out", "dst", chain.target[4]]}
+    places = {"ethernet": ["-i", "right"], "cooked": ["-i", "any", "dst", chain.target[4]]}
     dumps = [lab.tcpdump(chain.routers[-1], tmp_path / name, "-s", 160, *how) for name, how in places.items()]
     iperf(chain, "--bytes", "2M", "--parallel", 3)
     chain.ping(150, "-M", "do")
@@ -115,6 +116,34 @@ def test_a_capture_on_the_last_link_gives_the_paths_of_the_live_daemon(lab, code
             paths(map(json.loads, invoke("decoder", "read", code, tmp_path / name, "--json").stdout.splitlines()))
             == live
         )
+
+
+@pytest.mark.parametrize("hook", ["xdp", "tc"])
+def test_a_decoder_reads_every_device_that_it_is_given(lab, code_file, hook):
+    chain = Chain(lab, 2)
+    lab.ip(
+        chain.routers[0],
+        f"link add side up type veth peer name side netns {chain.dst}",
+        "addr add 10.8.0.1/24 dev side",
+    )
+    lab.ip(chain.dst, "link set side up", "addr add 10.8.0.2/24 dev side")
+    path = chain.load(code_of("rs", 8))
+    events = lab.decoder(chain.dst, code_file("rs", 8), "--dev", "side", "--hook", hook)
+    assert "already runs on side" in refusal(
+        "decoder", "run", code_file("rs", 8), "--dev", "side", "--netns", chain.dst
+    )
+    sender, receiver = chain.udp_pair()
+    for number in range(40):
+        if number == 20:
+            lab.ip(chain.routers[0], f"route add {chain.target[4]} via 10.8.0.2")
+        sender.send(bytes([number]))
+        receiver.recv(1)
+    assert [(event["event"], event["path"]) for event in events.stop()[1:]] == [
+        ("confirmed", path),
+        ("changed", path[:1]),
+    ]
+    with entered(chain.dst):
+        assert Survey().ingress == []
 
 
 def test_the_daemon_takes_over_after_kill_9_and_cleans_up_on_sigterm(lab, code_file):

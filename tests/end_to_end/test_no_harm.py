@@ -7,7 +7,7 @@ import pytest
 
 from recipe_agent import Mode
 from recipe_decoder import read_capture
-from recipe_ebpf.programs import load_sink_program
+from recipe_ebpf.programs import new_sink
 from tests.support import model
 from tests.support.codes import code_of
 from tests.support.commands import run
@@ -25,7 +25,7 @@ FAULTY = "_ws.malformed || ip.checksum.status == 0 || tcp.checksum.status == 0 |
 
 
 def attach_sink(chain, keep_marks=False):
-    attach_to(chain.dst, "left", load_sink_program(code_of("qps", 8), keep_marks).program)
+    attach_to(chain.dst, "left", new_sink(code_of("qps", 8), keep_marks).at_xdp)
 
 
 @pytest.fixture(scope="module", params=MODES)

@@ -54,7 +54,10 @@ def records(code, rng, flows, paths, sources=0, targets=0, by_degree=False):
     paths = np.broadcast_to(paths, (len(flows), np.shape(paths)[-1]))
     made = np.zeros(len(flows), wire.OBSERVATION)
     made["hash"] = rng.integers(1 << 64, size=len(flows), dtype=np.uint64)
-    made["flow"], made["hops"] = keys(flows, sources, targets), (paths > 0).sum(axis=1)
+    made["flow"], made["hops"] = (
+        keys(flows, sources, targets),
+        (paths > 0).sum(axis=1) * (code.counts_hops or by_degree),
+    )
     made["codeword"] = encode(code, paths, made["hash"], by_degree)
     made["kind"] = wire.KIND_OPTION_D if by_degree else wire.KIND_IPID
     return made

@@ -32,14 +32,18 @@ class Released:
 
     def load(self, code_path, switch_id, namespace, devices, *options, check=True):
         ports = [word for device in devices for word in ("--dev", device)]
-        return self.run("agent", "load", code_path, "--id", switch_id, "--netns", namespace, *ports, *options, check=check)
+        return self.run(
+            "agent", "load", code_path, "--id", switch_id, "--netns", namespace, *ports, *options, check=check
+        )
 
     @contextmanager
     def decoder(self, code_path, namespace, device):
         """Yields a list, which holds the events afterwards."""
         command = self._command("decoder", "run", code_path, "--netns", namespace, "--dev", device, "--json")
         events = []
-        with subprocess.Popen(command, env=self._environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        with subprocess.Popen(
+            command, env=self._environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        ) as process:
             try:
                 assert b"ready" in process.stdout.readline()
                 yield events

@@ -33,7 +33,9 @@ def _extend(atlas: Atlas, rules: Rules, work: Workspace, hop: int, switch: int) 
 
 
 @compiled
-def match_walks(atlas: Atlas, origin: int, goal: int, rules: Rules, work: Workspace, rank: int, hops: int) -> tuple[int, int, int]:
+def match_walks(
+    atlas: Atlas, origin: int, goal: int, rules: Rules, work: Workspace, rank: int, hops: int
+) -> tuple[int, int, int]:
     """Depth first through `hops` switches from address range `origin` to `goal`, visiting no switch twice.
 
     Returns how many walks fit (it stops at two), how many whole walks it tried, and its steps.

@@ -155,7 +155,9 @@ def _read_ipid(reading: Reading, ip: Bytes, header: Bytes, length: int, digest: 
     if field & 0xFFFF == signed(seen.hash & np.uint64(0xFFFF)):  # Spoiled by a switch that could not count.
         hops = max(hops, reading.max_hops + 1)
     seen.hops, seen.codeword = hops, to_codeword(reading.wire, field, seen.hash, hops)
-    return (hops > 0 or not reading.counts_hops) and signed(absorb(seen.hash, 0) >> np.uint64(32)) < reading.sample_below
+    return (hops > 0 or not reading.counts_hops) and signed(
+        absorb(seen.hash, 0) >> np.uint64(32)
+    ) < reading.sample_below
 
 
 @compiled
@@ -199,12 +201,16 @@ def _locate(captured: Bytes, frame: Record, sighting: Record) -> None:
 
 
 @entry_point
-def observe_frames(reading: Reading, data: Bytes, frames: Records, out: Records, sightings: Records, counts: Ints) -> int:
+def observe_frames(
+    reading: Reading, data: Bytes, frames: Records, out: Records, sightings: Records, counts: Ints
+) -> int:
     """Fill `out` and `sightings`, count each frame's outcome, and return the number of observations."""
     found = 0
     for frame in frames:
         captured = data[frame.start : frame.start + frame.captured]
-        outcome = _observe(reading, captured, max(frame.length, frame.captured), frame.link, out[found], sightings[found])
+        outcome = _observe(
+            reading, captured, max(frame.length, frame.captured), frame.link, out[found], sightings[found]
+        )
         counts[outcome] += 1
         if outcome == OBSERVED:
             out[found].time = frame.time

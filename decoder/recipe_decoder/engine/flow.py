@@ -194,7 +194,9 @@ def _conclude(engine: Engine, slot: int, standing: int) -> None:
             _announce(engine, slot, outbox.DECODED)
         if standing == attempt.PROVEN:
             _confirm(engine, slot)
-    elif flow.path_hops * engine.rules.fragments == len(candidate) and same_path(candidate, engine.arena.quarters[_path_span(engine, slot)]):
+    elif flow.path_hops * engine.rules.fragments == len(candidate) and same_path(
+        candidate, engine.arena.quarters[_path_span(engine, slot)]
+    ):
         _drop_attempt(engine, slot)  # A false alarm.
         flow.conflicts = 0
     elif standing == attempt.PROVEN:

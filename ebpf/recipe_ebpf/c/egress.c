@@ -10,7 +10,6 @@
 #include "permit.h"
 
 #define READS_NOTES (CARRIER_OPTION || HAS_EGRESS || !COUNTS_HOPS)
-#define SMALLEST_ROUTE_MTU 552
 
 /* Whether this router sends the frame, and does not merely bridge it. */
 INLINE bool is_from_us(const struct packet *pkt, const struct port *out)
@@ -25,18 +24,22 @@ INLINE bool fits_route(const struct packet *pkt, u64 length)
 {
 	struct bpf_fib_lookup fib;
 
-	if (length <= SMALLEST_ROUTE_MTU)
+	if (length <= SMALLEST_LIKELY_MTU)
 		return true;
 	describe_route(&fib, pkt, CONTEXT_FIELD(pkt->ctx, ingress_ifindex), length, ONWARD);
 	*(u32 *)fib.smac = CONTEXT_FIELD(pkt->ctx, mark); /* The two share their place. */
-	return bpf_fib_lookup(pkt->ctx, &fib, sizeof(fib), FIB_TAKES_MARK ? LOOKUP_WITH_MARK : 0) !=
-	       BPF_FIB_LKUP_RET_FRAG_NEEDED;
+
+	long status = bpf_fib_lookup(pkt->ctx, &fib, sizeof(fib), LOOKUP_WITH_MARK);
+
+	if (status < 0)
+		status = bpf_fib_lookup(pkt->ctx, &fib, sizeof(fib), 0);
+	return status != BPF_FIB_LKUP_RET_FRAG_NEEDED;
 }
 
 INLINE enum counter find_room_here(const struct packet *pkt, const struct port *out)
 {
 	enum counter room = find_room(pkt, out);
-	u64 length = length_without_option(pkt) + option_size(pkt);
+	u64 length = grown_length(pkt);
 
 	return room != TRACEABLE || (fits_device(pkt, length) && fits_route(pkt, length)) ? room : untraced_exceeds_mtu;
 }
@@ -45,10 +48,15 @@ INLINE void give_permit(const struct packet *pkt, const struct flow *flow)
 {
 	context *ctx = pkt->ctx;
 	const struct ethernet *eth = frame_start(ctx);
-	u64 flow_hash = hash_flow(flow);
 
-	if (FITS(eth, frame_end(pkt->ctx)) && pkt->link_size == sizeof(*eth) && !CONTEXT_FIELD(ctx, vlan_present))
-		*permit_slot(flow_hash) = permit_for(pkt, flow_hash, CONTEXT_FIELD(ctx, ingress_ifindex), CONTEXT_FIELD(ctx, ifindex), eth, pkt->ttl);
+	if (!FITS(eth, frame_end(ctx)) || pkt->link_size != sizeof(*eth) || CONTEXT_FIELD(ctx, vlan_present))
+		return;
+
+	u64 flow_hash = hash_flow(flow), *slot = permit_slot(flow_hash), length = length_without_option(pkt);
+	u64 permit = permit_for(pkt, flow_hash, CONTEXT_FIELD(ctx, ingress_ifindex), port_index(ctx), eth, pkt->ttl);
+
+	if (!covers(*slot, permit, length))
+		*slot = (permit & ~PERMIT_LENGTH) | (length & PERMIT_LENGTH);
 }
 
 /* The note for a packet that was routed here, with the true ends of its flow: before SNAT, and after DNAT. */
@@ -97,26 +105,28 @@ INLINE void spoil_ipid(const struct packet *pkt)
 		write_ipid(pkt, is_merged(pkt) ? UNMARKED_ID : spoiled_field(ipid_hash(pkt->digest)));
 }
 
-/* Nearly every packet on ipid, told apart without parsing it. */
-INLINE bool needs_nothing(context *ctx, const struct port *out)
+/* Nearly every packet on ipid, told apart without a lookup. The length shows that it has an Ethernet header. */
+INLINE bool needs_nothing(context *ctx)
 {
 	const struct ethernet *eth = frame_start(ctx);
 	const struct ipv4 *ip = (void *)(eth + 1);
 
-	return !READS_NOTES && !FORWARD && !port_is(out, PORT_NO_ETHERNET) && (void *)(ip + 1) <= frame_end(ctx) &&
-	       (eth->type == swap16(TYPE_IPV6) || (eth->type == swap16(TYPE_IPV4) && hops_before(ip->ttl)));
+	if (READS_NOTES || FORWARD)
+		return false;
+	return network_type(ctx) == swap16(TYPE_IPV6) ||
+	       (FITS(ip, frame_end(ctx)) && eth->type == swap16(TYPE_IPV4) &&
+		swap16(ip->length) + sizeof(*eth) == frame_size(ctx) && hops_before(ip->ttl));
 }
 
 int recipe_egress(context *ctx)
 {
-	if (!CONTEXT_FIELD(ctx, ingress_ifindex)) /* This machine's own packets, and a tunnel's outer ones. */
+	/* This machine's own packets, and a tunnel's outer ones, arrived on no interface. */
+	if (!CONTEXT_FIELD(ctx, ingress_ifindex) || LIKELY(needs_nothing(ctx)))
 		return CARRY_ON;
 
 	const struct port out = find_port(port_index(ctx));
 	struct packet pkt = { ctx };
 
-	if (needs_nothing(ctx, &out))
-		return CARRY_ON;
 	if (parse(&pkt, !port_is(&out, PORT_NO_ETHERNET)) != TRACEABLE) {
 		if (CARRIER_OPTION && HAS_EGRESS && has_option(&pkt) && port_is(&out, PORT_EGRESS))
 			remove_option(&pkt);

@@ -31,6 +31,7 @@ INLINE u64 sum_datagram(const struct packet *pkt, const u8 *at)
 		size -= sizeof(rest);
 	}
 	size = blur(size - 1);
+	OPAQUE(size);
 	if (size < sizeof(rest))
 		bpf_xdp_load_bytes(pkt->ctx, offset, rest, size + 1);
 	return sum + sum_words(rest, CHUNK_WORDS);
@@ -86,14 +87,13 @@ INLINE enum counter find_way(const struct packet *pkt, const struct flow *flow, 
 	way->port = find_port(fib.ifindex);
 	if (!port_is(&way->port, PORT_TAKES_REDIRECT) || port_is(&way->port, PORT_HELD))
 		return forwarding_kernel_port;
-	if (way->port.mtu && length > way->port.mtu)
-		return forwarding_kernel_route;
 	__builtin_memcpy(way->macs, (const u16 *)fib.dmac, 6);
 	__builtin_memcpy((u16 *)way->macs + 3, (const u16 *)fib.smac, 6);
 
 	u64 flow_hash = hash_flow(flow);
+	u64 permit = permit_for(pkt, flow_hash, port_index(pkt->ctx), fib.ifindex, way->macs, pkt->ttl - 1);
 
-	if (*permit_slot(flow_hash) != permit_for(pkt, flow_hash, port_index(pkt->ctx), fib.ifindex, way->macs, pkt->ttl - 1))
+	if (!covers(*permit_slot(flow_hash), permit, length))
 		return forwarding_kernel_check;
 	return delivers(way->port.lane) ? forwarding_redirected : forwarding_kernel_port;
 }

@@ -10,6 +10,8 @@
 
 #define PATH_MTU_LIFETIME_NS (600 * 1000000000ULL) /* As long as a Linux sender remembers. */
 #define SMALLEST_MTU 68
+#define SMALLEST_LIKELY_MTU 552 /* Linux believes no path to be narrower. */
+#define MOST_INNER_HEADERS 160
 
 struct narrowest {
 	u64 mtu, until;
@@ -47,18 +49,26 @@ INLINE bool fits_further_on(u64 length)
 }
 
 /* Whether the device that the program runs on takes a packet of that length. */
-INLINE bool fits_device(const struct packet *pkt, u32 length)
+INLINE bool fits_device(const struct packet *pkt, u64 length)
 {
-	return !bpf_check_mtu(pkt->ctx, 0, &length, 0, 0);
+	u32 mtu = 0;
+
+	bpf_check_mtu(pkt->ctx, 0, &mtu, 0, 0); /* Its own verdict passes any merged packet. */
+	return length <= mtu;
+}
+
+/* The length of a packet with the option in. Merged UDP may be a tunnel, whose segments repeat inner headers too. */
+INLINE u64 grown_length(const struct packet *pkt)
+{
+	return length_without_option(pkt) + option_size(pkt) + (is_merged(pkt) && !is_tcp(pkt) ? MOST_INNER_HEADERS : 0);
 }
 
 /* What keeps the option out of a packet that leaves by `port`, apart from the MTU of the device and the route. */
 INLINE enum counter find_room(const struct packet *pkt, const struct port *port)
 {
-	u64 length = length_without_option(pkt) + option_size(pkt);
+	u64 length = grown_length(pkt);
 
-	/* A tunnel's or UDP's segmentation is not known to copy options. */
-	if (is_merged(pkt) && (!is_tcp(pkt) || pkt->length + option_size(pkt) > 0xFFFF))
+	if (is_merged(pkt) && pkt->length + option_size(pkt) > 0xFFFF)
 		return untraced_merged;
 	if (!is_ipv6(pkt) && !has_option(pkt) && pkt->length - pkt->transport_length + option_size(pkt) > IP_MAX_HEADER)
 		return untraced_no_room;

@@ -20,6 +20,14 @@ INLINE u64 permit_for(const struct packet *pkt, u64 flow_hash, u32 in, u32 out, 
 	return absorb(absorb(state, words[2] | ttl << 32 | class << 40), period);
 }
 
+/* A slot holds a permit, but in its lowest bits the longest packet that the kernel has let through under it. */
+#define PERMIT_LENGTH 0xFFFFULL
+
+INLINE bool covers(u64 held, u64 permit, u64 length)
+{
+	return (held ^ permit) <= PERMIT_LENGTH && length <= (held & PERMIT_LENGTH);
+}
+
 INLINE u64 *permit_slot(u64 flow_hash)
 {
 	return ELEMENT(u64, SLOT_PERMITS, 16 * FLOW_SLOTS, flow_hash >> 32);

@@ -26,11 +26,16 @@ struct port {
 INLINE struct port find_port(u32 index)
 {
 	u32 key = index;
-	/* An array is several times faster than a hash table, but cannot cover every index. */
-	const struct port *port = LIKELY(index < LOW_PORTS) ? bpf_map_lookup_elem(MAP(SLOT_LOW_PORTS), &key)
-							    : bpf_map_lookup_elem(MAP(SLOT_PORTS), &key);
+	const struct port *port;
 	struct port found = {};
 
+	/* An array is several times faster than a hash table, but cannot cover every index. */
+	if (LIKELY(index < LOW_PORTS)) {
+		port = bpf_map_lookup_elem(MAP(SLOT_LOW_PORTS), &key);
+		OPAQUE(port); /* Keeps the two calls apart, so that the kernel can inline each. */
+	} else {
+		port = bpf_map_lookup_elem(MAP(SLOT_PORTS), &key);
+	}
 	if (LIKELY(port))
 		found = *port;
 	found.flags_and_mac = blur(found.flags_and_mac);

@@ -4,7 +4,7 @@
 
 #define AF_INET 2
 #define AF_INET6 10
-#define LOOKUP_WITH_MARK 32 /* BPF_FIB_LOOKUP_MARK, from Linux 6.10. */
+#define LOOKUP_WITH_MARK 32 /* BPF_FIB_LOOKUP_MARK, which Linux refuses before 6.10. */
 
 enum direction { ONWARD, BACK };
 

@@ -11,7 +11,7 @@
 
 #include "depart.h"
 #include "ipid.h"
-#include "mtu.h"
+#include "lost_option.h"
 #if REDIRECTS
 #include "forward.h"
 #endif
@@ -68,29 +68,31 @@ INLINE enum counter trace_ipid(const struct packet *pkt, bool at_edge, struct no
 }
 
 /* Only the first switch may add the option. */
-INLINE enum counter may_start(const struct packet *pkt, bool at_edge)
+INLINE enum counter may_start(const struct packet *pkt, const struct port *in, bool at_edge, const struct flow *flow)
 {
 	if (!in_scope(pkt))
 		return untraced_out_of_scope;
-	/* A packet too large to have brought an option has no proof that it passed no switch. */
-	if (!at_edge && (hops_before(pkt->ttl) ||
-			 (!fits_device(pkt, wire_length(pkt) + option_size(pkt)) && sender_is_remote(pkt))))
+	if (!at_edge && hops_before(pkt->ttl))
 		return untraced_not_first_hop;
+	if (!at_edge && may_have_lost_option(pkt, in, flow))
+		return untraced_exceeds_mtu;
 	return SAMPLE_BELOW >> 32 || is_sampled(bpf_get_prandom_u32()) ? TRACEABLE : untraced_not_sampled;
 }
 
 /* TRACEABLE if the outcome is left to the packet's departure. */
-INLINE enum counter note_option(const struct packet *pkt, bool at_edge, struct note *note)
+INLINE enum counter note_option(const struct packet *pkt, const struct port *in, bool at_edge, struct note *note)
 {
 	if (has_option(pkt))
 		note->flags |= NOTE_CAME_WITH_OPTION;
 	if (has_option(pkt) && !at_edge) {
 		note->mark = pkt->mark;
 		note->flags |= NOTE_TRACED;
+		if (UNLIKELY(!hops_before(pkt->ttl)))
+			distrust_ttl(&note->flow);
 		return TRACEABLE;
 	}
 
-	enum counter outcome = blur(may_start(pkt, at_edge));
+	enum counter outcome = blur(may_start(pkt, in, at_edge, &note->flow));
 
 	note->mark = (struct mark){ 0, bpf_get_prandom_u32(), 0, BY_DEGREE ? 0 : NO_DEGREE };
 	if (outcome != untraced_out_of_scope)
@@ -151,7 +153,7 @@ int recipe_switch(context *ctx)
 		describe_flow(&note.flow, &pkt);
 	if (CARRIER_OPTION) {
 		note.flags = blur(note.flags);
-		outcome = note_option(&pkt, at_edge, &note);
+		outcome = note_option(&pkt, &in, at_edge, &note);
 	} else if (LIKELY(!note.flags)) {
 		outcome = ENCODE ? trace_ipid(&pkt, at_edge, &note, &id) : TRACEABLE;
 	} else {

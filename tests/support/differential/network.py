@@ -1,7 +1,7 @@
 """A random router between fixed neighbours, built with iproute2 and the kernel's defaults.
 
-    sender -- first -- router -- leg1 -- receiver
-                            `--- leg2 ---'
+sender -- first -- router -- leg1 -- receiver
+                        `--- leg2 ---'
 """
 
 import random
@@ -49,25 +49,29 @@ class Design:
     @classmethod
     def draw(cls, seed, layers=LAYERS, vrfs=False):
         rng = random.Random(seed)
-        core_mtu = rng.choice([1500, 1600])
+
+        def coin(chance=0.5):
+            return rng.random() < chance
+
+        core_mtu, dnat = rng.choice([1500, 1600]), rng.choice([None, None, "virtual", "router"])
+        masquerade, firewall = coin(0.3), coin(0.3)
 
         def link(mtus):
             stack = rng.sample(layers, rng.choice([0, 0, 1, 1, 2]))
             stack.sort(key=("bond", "vlan", "vxlan", "bridge", "macvlan").index)
+            if stack == ["bridge", "macvlan"] and (dnat or masquerade or firewall):
+                stack.pop()  # The kernel's own connection tracking breaks TCP there.
             return Link(tuple(stack), rng.choice(mtus), rng.choice(["bottom", "top", "all"]), coin(), coin(0.7))
-
-        def coin(chance=0.5):
-            return rng.random() < chance
 
         return cls(
             seed=seed,
             links=(link([core_mtu]), link([core_mtu, 1500, 1400]), link([core_mtu, 1500, 1400])),
             core_mtu=core_mtu,
             first_is_switch=coin(0.8),
-            dnat=rng.choice([None, None, "virtual", "router"]),
-            masquerade=coin(0.3),
+            dnat=dnat,
+            masquerade=masquerade,
             steering=rng.choice(["static", "ecmp", "ecmp", "mark", "source"]),
-            firewall=coin(0.3),
+            firewall=firewall,
             vrf=coin(0.3) and vrfs,
             sender_ttl=rng.choice([64] * 7 + [128, 65, 66]),
             resets_ttl=coin(0.1),
@@ -86,7 +90,10 @@ def _addresses(device, net, host):
 
 def _routes(net, via_net, via_host, table=""):
     v4, v6 = (f"10.0.{net}.0/24", f"fd00:{net}::/64") if net else ("0.0.0.0/0", "::/0")
-    return [f"route add {v4} via 10.0.{via_net}.{via_host}{table}", f"route add {v6} via fd00:{via_net}::{via_host}{table}"]
+    return [
+        f"route add {v4} via 10.0.{via_net}.{via_host}{table}",
+        f"route add {v6} via fd00:{via_net}::{via_host}{table}",
+    ]
 
 
 def _stack(name, layers, net, host, vrf=False):
@@ -114,12 +121,15 @@ class Network:
         self.lab, self.design = lab, design
         self.nodes = {name: lab.namespace(name, name in IDS) for name in ("sender", *IDS, "receiver")}
         self.devices = {"first": ["near"], "router": [], "leg1": ["far"], "leg2": ["far"]}
+        self._tops = {}
         self._lines = {name: [] for name in self.nodes}
         self._lines["router"] += ["link add red up type vrf table 9"] * design.vrf
         self._plain_link("sender", "eth0", "first", "near", 1)
         self._plain_link("leg1", "far", "receiver", "eth1", 5)
         self._plain_link("leg2", "far", "receiver", "eth2", 6)
-        self.arrival = [self._router_link(*ends) for ends in zip(design.links, ("first", "leg1", "leg2"), (2, 3, 4), strict=True)][0]
+        self.arrival = [
+            self._router_link(*ends) for ends in zip(design.links, ("first", "leg1", "leg2"), (2, 3, 4), strict=True)
+        ][0]
         self._route()
         for name, lines in self._lines.items():
             lab.ip(self.nodes[name], *lines)
@@ -132,7 +142,9 @@ class Network:
             lab.run(self.nodes["router"], "nft", "-f", "-", input=rules)
 
     def _veth(self, one, name, other, peer, mtu):
-        self.lab.ip(self.nodes[one], f"link add {name} mtu {mtu} type veth peer name {peer} mtu {mtu} netns {self.nodes[other]}")
+        self.lab.ip(
+            self.nodes[one], f"link add {name} mtu {mtu} type veth peer name {peer} mtu {mtu} netns {self.nodes[other]}"
+        )
 
     def _plain_link(self, one, name, other, peer, net):
         self._veth(one, name, other, peer, self.design.core_mtu)
@@ -145,8 +157,11 @@ class Network:
         self._veth("router", name, other, "port", link.mtu)
         lines, devices = _stack(name, link.layers, net, host, self.design.vrf)
         far_lines, far_devices = _stack("port", [one for one in link.layers if one in ("vlan", "vxlan")], net, 3 - host)
-        listed = {"bottom": devices[:1], "top": devices[-1:], "all": devices}[link.lists]
+        # The parent of a macvlan answers ARP for it too, so traffic arrives on both.
+        top = devices[-2:] if link.layers[-1:] == ("macvlan",) else devices[-1:]
+        listed = {"bottom": devices[:1], "top": top, "all": devices}[link.lists]
         self._lines["router"] += lines
+        self._tops[net] = devices[-1]
         self._lines[other] += far_lines
         self.devices["router"] += listed
         self.devices[other].append(far_devices[-1])
@@ -162,14 +177,19 @@ class Network:
         for leg, near, far in (("leg1", 3, 5), ("leg2", 4, 6)):
             lines[leg] += [*_routes(0, near, 1), *_routes(9, far, 2)]
         table = " table 9" * design.vrf
-        router = [*_routes(1, 2, 1, table), *_routes(5, 3, 2, table), *_routes(6, 4, 2, table), *_routes(8, 4, 2, table)]
+        router = [
+            *_routes(1, 2, 1, table),
+            *_routes(5, 3, 2, table),
+            *_routes(6, 4, 2, table),
+            *_routes(8, 4, 2, table),
+        ]
         if design.steering == "ecmp":
             router += [
                 f"route add {prefix}{table} nexthop via {via.format(3)} nexthop via {via.format(4)}"
                 for prefix, via in (("10.0.9.0/24", "10.0.{}.2"), ("fd00:9::/64", "fd00:{}::2"))
             ]
         else:
-            router += [*_routes(9, 3, 2, table), *_routes(9, 4, 2, " table 7")]
+            router += [*_routes(9, 3, 2, table), *_routes(9, 4, 2, f" dev {self._tops[4]} table 7")]
         lines["router"] += router
 
     def _tune(self):
@@ -178,7 +198,16 @@ class Network:
             match = ("fwmark", 7) if design.steering == "mark" else ("from", SOURCES[family][1])
             lab.run(router, "ip", f"-{family}", "rule", "add", "priority", 100, *match, "table", 7)
         for link, net in zip(design.links, (2, 3, 4), strict=True):
-            lab.run(router, "ethtool", "-K", f"p{net}", "gro", "on" if link.gro else "off", "tso", "on" if link.tso else "off")
+            lab.run(
+                router,
+                "ethtool",
+                "-K",
+                f"p{net}",
+                "gro",
+                "on" if link.gro else "off",
+                "tso",
+                "on" if link.tso else "off",
+            )
         if not design.sender_offloads:
             lab.run(self.nodes["sender"], "ethtool", "-K", "eth0", "tx", "off")
         ttls = {"ipv4/ip_default_ttl": design.sender_ttl, "ipv6/conf/eth0/hop_limit": design.sender_ttl}
@@ -200,11 +229,14 @@ class Network:
                 "ip hdrlength > 5 drop",
                 "ip6 nexthdr != { tcp, udp, icmpv6, ipv6-frag } drop",
                 f"udp dport {CLOSED_PORT} drop",
+                "meta l4proto tcp ct state invalid drop",
             ]
-            # With a bridge, connection tracking sees a packet twice, and the kernel alone would drop it.
-            if not any("bridge" in link.layers for link in design.links):
-                chains["filter hook forward priority 0"].append("meta l4proto tcp ct state invalid drop")
         if design.resets_ttl:
-            chains["filter hook postrouting priority 0"] = ["ip daddr 10.0.9.1 ip ttl set 64", "ip6 daddr fd00:9::1 ip6 hoplimit set 64"]
-        body = "".join(f"chain c{n} {{ type {hook};\n" + "\n".join(chains[hook]) + "\n}\n" for n, hook in enumerate(chains))
+            chains["filter hook postrouting priority 0"] = [
+                "ip daddr 10.0.9.1 ip ttl set 64",
+                "ip6 daddr fd00:9::1 ip6 hoplimit set 64",
+            ]
+        body = "".join(
+            f"chain c{n} {{ type {hook};\n" + "\n".join(chains[hook]) + "\n}\n" for n, hook in enumerate(chains)
+        )
         return body and f"table inet t {{\n{body}}}\n"

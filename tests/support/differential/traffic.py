@@ -40,7 +40,10 @@ FLOWS = [
     for flow in (
         *(Flow(family, "udp", "small", source, OPEN_PORT) for source in range(len(SOURCES[family]))),
         *(Flow(family, "udp", "small", 0, dport) for dport in (MARKED_PORT, CLOSED_PORT)),
-        *(Flow(family, "udp", "sizes", source, dport) for source, dport in enumerate((OPEN_PORT, OPEN_PORT, MARKED_PORT))),
+        *(
+            Flow(family, "udp", "sizes", source, dport)
+            for source, dport in enumerate((OPEN_PORT, OPEN_PORT, MARKED_PORT))
+        ),
         Flow(family, "udp", "fragments", 3, OPEN_PORT),
         Flow(family, "udp", "segmented", 4, OPEN_PORT),
         Flow(family, "icmp", "small", 1, 0),
@@ -161,7 +164,9 @@ class Run(ExitStack):
             if flow.proto == "udp":
                 self._send_datagrams(flow)
             else:
-                delivered[flow] = self._ping(flow) if flow.proto == "icmp" else self._stream(flow, listeners[flow.dport])
+                delivered[flow] = (
+                    self._ping(flow) if flow.proto == "icmp" else self._stream(flow, listeners[flow.dport])
+                )
         while ready := select.select(servers, [], [], 0.02)[0]:
             for server in ready:
                 data, sender = server.recvfrom(1 << 16)

@@ -1,0 +1,65 @@
+"""Nanoseconds a packet on the option, summed over a router's programs, by the kernel's own statistics.
+
+A test run repeats one program on one buffer, but here each program undoes what the other did. So real packets cross
+a chain, and the kernel times each run, those of an empty program too.
+"""
+
+import re
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from benchmarks.measure import Row, interleave
+from recipe_agent import Mode
+from recipe_ebpf.installed import Survey
+from recipe_ebpf.netns import entered
+from recipe_ebpf.syscall import Program, timing_programs
+from tests.support.codes import code_of
+from tests.support.lab import EMPTY, Chain, Lab, attach_to
+
+PACKETS, ROUNDS = 5000, 15
+CONTENDERS = {
+    "RECIPE-t": ("qps", Mode("option")),
+    "RECIPE-d": ("qps", Mode("option", "d")),
+    "rs": ("rs", Mode("option")),
+}
+
+
+def _nanoseconds_so_far(programs: list[Program]) -> int:
+    reports = (Path(f"/proc/self/fdinfo/{program.fd}").read_text() for program in programs)
+    return sum(int(re.findall(r"run_time_ns:\s*(\d+)", report)[0]) for report in reports)
+
+
+def _cross(pair: tuple[socket.socket, socket.socket], programs: list[Program]) -> float:
+    before, (sender, receiver) = _nanoseconds_so_far(programs), pair
+    for number in range(PACKETS):
+        sender.send(struct.pack("Q56x", number))
+        receiver.recv(99)
+    return (_nanoseconds_so_far(programs) - before) / PACKETS
+
+
+def _programs(router: str) -> list[Program]:
+    with entered(router):
+        survey = Survey()
+    return list({at.program.id: at.program for at in (*survey.ingress, *survey.egress)}.values())
+
+
+def measure() -> Iterator[Row]:
+    with ExitStack() as stack:
+        bare, empty = Chain(stack.enter_context(Lab()), 3), EMPTY.load({})
+        attach_to(bare.routers[1], "left", empty)
+        runs = {"empty program": partial(_cross, bare.udp_pair(), [empty])}
+        for name, (scheme, mode) in CONTENDERS.items():
+            chain = Chain(stack.enter_context(Lab()), 3)
+            chain.load(code_of(scheme, 59), mode)
+            for place, where in enumerate(("first hop", "mid-path")):
+                runs[f"{name} on the option, {where}"] = partial(
+                    _cross, chain.udp_pair(), _programs(chain.routers[place])
+                )
+        with timing_programs():
+            samples = interleave(runs, ROUNDS)
+    yield (baseline := Row("empty program, on real packets", "ns", samples.pop("empty program")))
+    yield from (Row(name, "ns", values, baseline) for name, values in samples.items())

@@ -1,0 +1,62 @@
+"""Random routers, with and without us: the same packets arrive by the same way, and each confirmed path is true."""
+
+from contextlib import ExitStack, contextmanager
+
+import pytest
+
+from recipe_agent import unload_switch
+from tests.support.differential.compare import LEGS, SETTINGS, compare, placements
+from tests.support.differential.network import IDS, LAYERS, MORE_LAYERS, Design
+
+pytestmark = pytest.mark.kernel
+
+
+@pytest.mark.parametrize("seed", range(200, 205))
+def test_a_few_routers_in_some_modes(seed):
+    faults, _ = compare(Design.draw(seed), SETTINGS[seed % 5 :: 5] + SETTINGS[(seed + 1) % 5 :: 5])
+    assert faults == []
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("seed", range(200))
+def test_many_routers_in_every_mode(seed):
+    assert compare(Design.draw(seed), SETTINGS)[0] == []
+
+
+@pytest.mark.guest
+@pytest.mark.parametrize("seed", range(5))
+def test_routers_with_vlans_bonds_and_vrfs(seed):
+    design = Design.draw(1000 + seed, LAYERS + MORE_LAYERS, vrfs=True)
+    assert compare(design, SETTINGS[seed::5])[0] == []
+
+
+@pytest.mark.full
+def test_it_finds_the_faults_of_the_first_release(released, code_file):
+    @contextmanager
+    def first_release(network, setting):
+        nodes, mode, confirmed = network.nodes, setting.mode, []
+        code = code_file(setting.scheme, 8, wire=1)
+        options = ["--carrier", mode.carrier, *["--forward"] * mode.forward]
+        with ExitStack() as stack:
+            for node, devices, edge, egress in placements(network, setting):
+                roles = [
+                    word
+                    for role, ports in (("--edge", edge), ("--egress", egress))
+                    for port in ports
+                    for word in (role, port)
+                ]
+                released.load(code, IDS[node], nodes[node], devices, *options, *roles)
+                stack.callback(unload_switch, netns=nodes[node])
+            at_egress = network.design.reports_at_egress
+            places = [(leg, "far") if at_egress else ("receiver", port) for port, leg in LEGS.items()]
+            decoders = [stack.enter_context(released.decoder(code, nodes[node], port)) for node, port in places]
+            yield confirmed
+        events = (event for events in decoders for event in events if event["event"] in ("confirmed", "changed"))
+        confirmed += [(event["sport"], tuple(event["path"])) for event in events]
+
+    kinds = set()
+    for seed in range(8):
+        faults, _ = compare(Design.draw(seed), SETTINGS[:3], first_release)
+        print(Design.draw(seed), *sorted({(kind, setting) for kind, setting, *_ in faults}), sep="\n    ")
+        kinds |= {kind for kind, *_ in faults}
+    assert kinds >= {"traffic lost", "another way", "wrong path"}

@@ -1,0 +1,67 @@
+"""Every kind of program that `load` can ask the kernel to take. Run as a module, it compiles them into the cache."""
+
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
+
+from recipe_agent import Mode
+from recipe_codes import Scope
+from recipe_ebpf.programs import SwitchBuild, new_sink
+from tests.support.codes import code_of
+from tests.support.model import KINDS
+from tests.support.packets import MAX_HOPS
+
+FULL_SCOPE = Scope.parse(["10.0.0.0/8", "fd00::/8"], ["10.0.0.0/8", "fd00::/8"], ["tcp", "icmp"], ["1-2000"], 0.5)
+
+
+def every_mode(code):
+    flags = product((False, True), repeat=3)
+    for (carrier, protocol), (forward, edge, egress) in product(KINDS, flags):
+        if (protocol == "t" or code.family == "xor") and (carrier == "option" or code.wire == 2 or not edge):
+            yield SwitchBuild(code, Mode(carrier, protocol, forward), edge, egress)
+
+
+def largest(code):
+    """Those with the most features, for the codes that add to each of them."""
+    return [
+        build
+        for build in every_mode(code)
+        if build.mode.forward and build.has_egress and (build.has_edge or code.wire == 1)
+    ]
+
+
+GROUPS = {
+    "rs": lambda: every_mode(code_of("rs", 8)),
+    "rs on wire 2": lambda: every_mode(code_of("rs", 8, wire=2)),
+    "xor": lambda: every_mode(code_of("ss", MAX_HOPS)),
+    "xor on wire 2": lambda: largest(code_of("dense", 8, wire=2)),
+    "wide IDs and a scope": lambda: largest(code_of("ss", 8, fragments=4, scope=FULL_SCOPE)),
+    "wide IDs and a scope on wire 2": lambda: largest(code_of("ss", 8, fragments=4, scope=FULL_SCOPE, wire=2)),
+    "wide rs and a scope on wire 2": lambda: largest(code_of("rs", 8, fragments=4, scope=FULL_SCOPE, wire=2)),
+}
+
+
+def prepare_guests():
+    from recipe_decoder.cli import prepare
+    from tests.support.differential.compare import SETTINGS
+
+    builds = [build for group in GROUPS.values() for build in group()]
+    for setting, edge, egress in product(SETTINGS, (False, True), (False, True)):
+        builds.append(SwitchBuild(setting.code, setting.mode, edge and setting.takes_edge, egress))
+
+    def compile_all(build):
+        build.compile()
+        build.ingress("tc")
+
+    def compile_sink(code):
+        sink = new_sink(code)
+        return sink.at_xdp, sink.at_tc
+
+    with ThreadPoolExecutor(2) as pool:
+        engine = pool.submit(prepare.callback)
+        list(pool.map(compile_all, builds))
+        list(pool.map(compile_sink, {build.code for build in builds}))
+        engine.result()
+
+
+if __name__ == "__main__":
+    prepare_guests()

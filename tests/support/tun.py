@@ -1,0 +1,35 @@
+"""Two tun devices joined by a thread, as a VPN joins them."""
+
+import fcntl
+import os
+import select
+import struct
+import threading
+from contextlib import ExitStack, contextmanager, suppress
+
+from recipe_ebpf.netns import entered
+
+_TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
+
+
+@contextmanager
+def tun_cable(namespaces, name):
+    with ExitStack() as stack:
+        ends, done = [], threading.Event()
+        for namespace in namespaces:
+            with entered(namespace):
+                ends.append(os.open("/dev/net/tun", os.O_RDWR))
+                stack.callback(os.close, ends[-1])
+                fcntl.ioctl(ends[-1], _TUNSETIFF, struct.pack("16sH22x", name.encode(), _TUN_WITHOUT_HEADER))
+
+        def relay():
+            while not done.is_set():
+                for end in select.select(ends, [], [], 0.05)[0]:
+                    with suppress(OSError):  # The other end is still down.
+                        os.write(ends[1 - ends.index(end)], os.read(end, 1 << 16))
+
+        thread = threading.Thread(target=relay)
+        thread.start()
+        stack.callback(thread.join)
+        stack.callback(done.set)
+        yield
