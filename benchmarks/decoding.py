@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from benchmarks.measure import Row, Target, Usage, code_file, interleave, use
 from benchmarks.workloads import interleaved, path_of, pcap_records, write_capture
 from recipe_decoder import Limits
-from recipe_ebpf.installed import Installed
-from recipe_ebpf.interfaces import list_interfaces, select
+from recipe_ebpf.installed import Survey
 from recipe_ebpf.netns import entered
 from tests.support.codes import code_of
 from tests.support.commands import command, wait_for
@@ -71,15 +70,14 @@ def _ring_rate(lab: Lab, namespace: str, code: Path, records: NDArray[np.uint8],
         daemon, output = lab.start(namespace, *arguments, stdout=out), Path(out.name)
         wait_for(output.read_bytes)
         with entered(namespace):
-            sink = Installed.find(select(list_interfaces(), ["left"])[0].program_id)
-        assert sink is not None
+            (sink,) = Survey().ingress
         before = _cpu_seconds(daemon.pid)
         for record in records:
             sink.program.test_run(record[16:].tobytes())
         wait_for(lambda: output.read_bytes().count(b'"too_few_packets"') == flows)
         seconds = _cpu_seconds(daemon.pid) - before
     daemon.terminate()
-    assert (daemon.wait(), sink.counters()["reported"]["observed"]) == (0, len(records))
+    assert (daemon.wait(), sink.owner.counters()["reported"]["observed"]) == (0, len(records))
     return len(records) / seconds / 1e6
 
 

@@ -131,7 +131,7 @@ def _common_maps(
     code: Code, id_blocks: list[int], about: dict[str, Any], beside: Iterable[Installed]
 ) -> dict[str, Map]:
     about |= {"scheme": code.scheme, "fingerprint": code.fingerprint, "scope": str(code.scope), "wire": code.wire}
-    shared = {"handover": other.maps["handover"] for other in beside if other.is_current}
+    shared = next(({"handover": other.maps["handover"]} for other in beside if other.is_current), {})
     made = _create([*ports.SHAPES, maps.ZERO, maps.HANDOVER, maps.BURSTS], shared)
     return made | scope_maps(code.scope) | {"settings": settings_map(id_blocks, about)}
 

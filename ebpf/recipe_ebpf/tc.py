@@ -118,7 +118,8 @@ def add(program: Program, interface: Interface, side: str) -> None:
                 _add_classic(netlink, program, interface, side)
     except OSError as error:
         raise RecipeError(
-            f"cannot add a tc program to {interface.name} ({error.strerror}); the kernel needs tcx, or clsact and cls_bpf"
+            f"cannot add a tc program to {interface.name} ({error.strerror}); "
+            "the kernel needs tcx, or clsact and cls_bpf"
         ) from None
 
 

@@ -15,7 +15,7 @@ from recipe_codes.files import FilePath, write_atomically
 from recipe_codes.topology.loading import load_topology
 from recipe_codes.topology.model import HOST, Link, Topology
 from recipe_ebpf.netns import entered
-from recipe_ebpf.settings import Mode
+from recipe_ebpf.settings import XDP_HOOK, Mode
 from recipe_ebpf.syscall import require_root
 from recipe_testbed import lifecycle, state
 from recipe_testbed.namespaces import MARK
@@ -136,8 +136,9 @@ class Testbed:
         if family == 6 and self._state.mode["carrier"] == "ipid":
             raise RecipeError("IPv6 has no IP ID; bring the testbed up with --carrier option")
         self._state = state.ready_state(self.name)
+        hook = str(self._state.mode.get("hook", XDP_HOOK))
         # Known paths stay off, or only the first flows would show what the code needs.
-        arguments = [str(self.code_path), "--dev", "eth0", "--no-known-paths", "--hook", Mode(**self._state.mode).hook]
+        arguments = [str(self.code_path), "--dev", "eth0", "--no-known-paths", "--hook", hook]
         arguments += ["--topology", str(self.topology_path)] * with_topology
         ends = self._ends(src, dst)
         traces = trace_flows(self._plan, ends, family, proto, flows, packets, arguments, self.environment())

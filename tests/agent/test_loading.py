@@ -156,7 +156,8 @@ def test_reloads_lose_no_packet(lab, modes, size):
         for number in range(size(30, 100)):
             mode, router = modes[number % len(modes)], chain.routers[number // 2 % 2]
             load_switch(codes[number % 2], 1 + number, ["left", "right"], mode, netns=router)
-    encoded = sum(chain.counters(0)["action"].values())
+    counters = chain.counters(0)
+    encoded = sum(counters["action"].values()) + counters["untraced"]["path_too_long"]  # One ID in 65,536 says so.
     print(f"{count[0]} packets, {encoded} encoded")
     assert count[0] > 100
     # A packet between two programs just as they hand over meets both, or neither.

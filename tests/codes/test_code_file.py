@@ -47,8 +47,8 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
 
 
 def test_a_later_version_asks_for_an_upgrade(scratch):
-    scratch.write_bytes(ORIGINAL.replace(b'"version": 1', b'"version": 2'))
-    with pytest.raises(RecipeError, match=r"version 2.*upgrade"):
+    scratch.write_bytes(ORIGINAL.replace(b'"version": 1', b'"version": 3'))
+    with pytest.raises(RecipeError, match=r"version 3.*upgrade"):
         load_code(scratch)
 
 
@@ -92,3 +92,14 @@ def test_ids_as_people_type_them():
     for text in ("", "-1", "1.5", "1.2.3", "\u0661\u0667"):
         with pytest.raises(UsageError):
             parse_switch_id(text)
+
+
+def test_the_wire_is_in_the_file_and_the_fingerprint(scratch):
+    codes = [design_code("rs", 6, fragments=2, wire=wire) for wire in (1, 2)]
+    assert (codes[0].fingerprint != codes[1].fingerprint, codes[0].salt != codes[1].salt) == (True, True)
+    for code in codes:
+        save_code(code, scratch)
+        assert (json.loads(scratch.read_text())["version"], load_code(scratch).wire) == (code.wire, code.wire)
+    assert load_code(STORED / "rs-v2.code").fingerprint == codes[1].fingerprint
+    with pytest.raises(RecipeError, match="no wire format 3"):
+        design_code("rs", 6, wire=3)

@@ -11,7 +11,7 @@ from hypothesis import given
 from recipe_codes import RecipeError, Scope
 from recipe_decoder import read_capture
 from recipe_decoder.capture.reader import ENOUGH_SNAP_LENGTH, read_records
-from recipe_ebpf.programs import load_sink_program
+from recipe_ebpf.programs import new_sink
 from recipe_ebpf.ring import Ring
 from tests.support import captures, model
 from tests.support.captures import marked_flow, pcap, pcapng
@@ -139,19 +139,21 @@ def test_damage_gives_observations_or_a_message(scratch, data):
 @pytest.mark.parametrize(
     "scope", [Scope(), Scope.parse(["10.1.0.0/24"], ["10.2.0.2/31"], ["tcp", "icmp"], ["80-90"], 0.5)], ids=str
 )
-def test_the_reader_sees_what_the_sink_sees(scratch, scope):
-    rng, code = random.Random(3), code_of("rs", 8, scope=scope)
+@pytest.mark.parametrize("wire", [1, 2])
+def test_the_reader_sees_what_the_sink_sees(scratch, scope, wire):
+    rng, code = random.Random(3), code_of("rs", 8, scope=scope, wire=wire)
     seeds = [model.routed(case.frame) for case in TABLE if case.ipid == TRACED]
     seeds += [model.put_option(case.frame, model.Mark(1, 2, 3, 4)) for case in TABLE if case.option == TRACED]
-    frames = [case.frame for case in TABLE] + [mutate(rng, rng.choice(seeds)) for _ in range(30_000)]
-    sink = load_sink_program(code)
+    unmarked = [model.spoiled(code, seeds[0]), *(model.put_ipid(seeds[1], 0xE000 + place) for place in (1, 0, 1, 200))]
+    frames = unmarked + [case.frame for case in TABLE] + [mutate(rng, rng.choice(seeds)) for _ in range(30_000)]
+    sink = new_sink(code)
     for frame in frames:
-        sink.program.test_run(frame)
+        sink.at_xdp.test_run(frame)
     scratch.write_bytes(pcap(frames))
-    live = Ring(sink.maps["reports"]).read(10**6)
+    live = Ring(sink.installed.maps["reports"]).read(10**6)
     captured = np.concatenate([batch.copy() for batch in read_records(code, scratch, pytest.fail)])
     assert len(live) == len(captured) > 5000
-    for field in ("flow", "hash", "codeword", "hops", "kind"):
+    for field in ("flow", "hash", "codeword", "hops", "kind", "flags"):
         assert (live[field] == captured[field]).all(), field
 
 

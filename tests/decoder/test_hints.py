@@ -136,7 +136,7 @@ def search_steps(atlas, rules, words, quarters, hops):
     )
     work = carve(rules, words, quarters, 0, hops)
     work.seen[0], work.values[0], work.seen[1], work.values[1] = 1, 1, 2, 2
-    return match_walks(atlas, origin, goal, rules, work, 2)[2]
+    return match_walks(atlas, origin, goal, rules, work, 2, hops)[2]
 
 
 def test_on_a_full_mesh_the_search_stops_at_its_bound_and_decoding_goes_on(rng):

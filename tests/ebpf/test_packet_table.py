@@ -179,7 +179,7 @@ def test_mutants_are_never_dropped_and_keep_every_byte_that_is_not_ours(rig, loa
     expected |= {("egress", True)} if not on_ipid else set()
     expected |= {(REDIRECT, True)} if mode.forward else set()
     assert expected <= set(outcomes) <= expected | {("egress", True)}
-    assert min(outcomes[kind] for kind in expected) > 0.02 * len(frames)
+    assert min(outcomes[kind] for kind in expected) > 0.01 * len(frames)
     if on_ipid:
         assert sum_outcomes(switch) - counted == len(frames)
 

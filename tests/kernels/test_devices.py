@@ -68,7 +68,7 @@ def test_a_hop_without_ethernet_is_traced(lab, kind):
             listener = scope.listen(chain.dst, code, hook=mode.hook)
             for family in families:
                 assert send_datagrams(chain, 10, family=family) == 10
-                assert listener.verdicts() == [chain.ids]
+                assert listener.verdicts("udp") == [chain.ids]
                 sent, received = transfer(chain, 1, family)
                 assert sent == received
                 assert all(verdict == chain.ids for verdict in listener.verdicts() if isinstance(verdict, list))
@@ -124,7 +124,7 @@ def test_a_virtio_card(lab, mode, wire, mtu, expected):
     assert sent == received
     assert all(verdict == chain.ids for verdict in listener.verdicts() if isinstance(verdict, list) or mode != OPTION)
     assert send_datagrams(chain) == 30
-    assert listener.verdicts() == [chain.ids]
+    assert listener.verdicts("udp") == [chain.ids]
     assert (chain.counters(0)["forwarding"]["redirected"] > 0) == mode.forward
     unload_switch(netns=chain.routers[1])
     assert "xdp" not in lab.ip(chain.routers[1], "link show card")

@@ -27,9 +27,10 @@ class Listener:
         events, self.seen = self.seen, []
         return events
 
-    def verdicts(self):
+    def verdicts(self, proto=None):
         """Like `finish`, but just each confirmed path as a list, and each reason for none."""
-        return [event.reason or list(event.path) for event in self.finish() if event.event != "decoded"]
+        events = (event for event in self.finish() if event.event != "decoded" and proto in (None, event.proto))
+        return [event.reason or list(event.path) for event in events]
 
     def counters(self):
         return self.feed.sources[0].load.counters()

@@ -7,7 +7,7 @@ import pytest
 
 from recipe_agent import Mode, load_switch, switch_status
 from recipe_codes import evaluate_code, load_topology
-from recipe_ebpf.installed import Installed
+from recipe_ebpf.syscall import Program
 from recipe_testbed import Testbed
 from recipe_testbed.plan import Plan
 from recipe_testbed.truth import Flow, true_nodes
@@ -74,7 +74,7 @@ def test_59_switches_give_wide_ids_from_one_table(name, scheme, fragments):
     assert max(trace.path) > 2 ** (16 * fragments - 2)
     if scheme != "rs":
         switches = (switch_status(netns=testbed.namespace(node))[0] for node in ("s1", "s30", "s59"))
-        assert len({Installed.find(switch.program_id).maps["table"].id for switch in switches}) == 1
+        assert len({Program.open(switch.program_id).maps()["table"].id for switch in switches}) == 1
 
 
 @pytest.mark.parametrize(

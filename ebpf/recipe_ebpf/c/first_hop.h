@@ -55,6 +55,15 @@ INLINE struct id_history follow_ids(const struct packet *pkt, u64 hash)
 	return (struct id_history){ is_new, !is_new && step && step < 0x4000, now.score > !follows };
 }
 
+/* Whether the flow's own count has just reached this ID. */
+INLINE bool counted_up_to(const struct packet *pkt, u16 id)
+{
+	u64 flow = hash_ipv4_flow(pkt);
+	struct sender last = *ELEMENT(struct sender, SLOT_SENDERS, FLOW_SLOTS, flow);
+
+	return last.flow == flow >> 32 && last.score > 0 && (u16)(id - last.id) <= LARGEST_ID_STEP;
+}
+
 /* For a packet with a sender's TTL, which a router that we do not run on may have given it. */
 INLINE bool comes_from_sender(const struct packet *pkt, const struct id_history *ids)
 {

@@ -49,7 +49,7 @@ INLINE bool can_carry_field(const struct packet *pkt)
 	return !is_merged(pkt) || (WIRE == 2 && is_tcp(pkt));
 }
 
-/* Every switch and the sink reach the same verdict on a packet. Only an edge port may not trust its ID. */
+/* Every switch and the sink reach the same verdict on a packet. Only the first may know its ID to mean nothing. */
 INLINE enum counter select_ipid(const struct packet *pkt, bool trusts_id)
 {
 	if (is_ipv6(pkt))

@@ -40,7 +40,9 @@ INLINE u64 find_hop(const struct packet *pkt, bool at_edge, u64 hash, bool *keep
 /* Sets `id` to what the header is to hold. */
 INLINE enum counter trace_ipid(const struct packet *pkt, bool at_edge, struct note *note, u16 *id)
 {
-	enum counter outcome = select_ipid(pkt, !at_edge);
+	/* A sender passes the ID of an unmarked packet once in each round of its count, and means nothing by it. */
+	bool is_senders_id = at_edge || (UNLIKELY(*id == UNMARKED_ID) && !is_ipv6(pkt) && counted_up_to(pkt, *id));
+	enum counter outcome = select_ipid(pkt, !is_senders_id);
 
 	if (UNLIKELY(outcome != TRACEABLE))
 		return outcome;

@@ -127,9 +127,8 @@ class Network:
         self._plain_link("sender", "eth0", "first", "near", 1)
         self._plain_link("leg1", "far", "receiver", "eth1", 5)
         self._plain_link("leg2", "far", "receiver", "eth2", 6)
-        self.arrival = [
-            self._router_link(*ends) for ends in zip(design.links, ("first", "leg1", "leg2"), (2, 3, 4), strict=True)
-        ][0]
+        links = zip(design.links, ("first", "leg1", "leg2"), (2, 3, 4), strict=True)
+        self.arrival, _, _ = [self._router_link(*ends) for ends in links]
         self._route()
         for name, lines in self._lines.items():
             lab.ip(self.nodes[name], *lines)
