@@ -21,11 +21,12 @@ INLINE bool address_in_scope(const struct packet *pkt, const enum side side)
 	return bpf_map_lookup_elem(MAP(SLOT_SCOPE_PREFIXES), &key);
 }
 
-INLINE u64 port_in_scope(u16 port)
+INLINE u64 port_in_scope(u64 port)
 {
 	const u8 *bitmap = VALUE(SLOT_SCOPE_PORTS);
 
-	return bitmap[port / 8] >> port % 8 & 1;
+	OPAQUE(port); /* Older verifiers lose the bounds of a value whose bytes are swapped. */
+	return bitmap[(u16)port / 8] >> port % 8 & 1;
 }
 
 INLINE bool in_scope(const struct packet *pkt)

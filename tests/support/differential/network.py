@@ -72,7 +72,7 @@ class Design:
             masquerade=masquerade,
             steering=rng.choice(["static", "ecmp", "ecmp", "mark", "source"]),
             firewall=firewall,
-            vrf=coin(0.3) and vrfs,
+            vrf=coin(0.7) and vrfs and not (dnat or masquerade or firewall),
             sender_ttl=rng.choice([64] * 7 + [128, 65, 66]),
             resets_ttl=coin(0.1),
             sender_offloads=coin(),
