@@ -7,12 +7,12 @@ PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 # Emulation is slow, so what the guests need is compiled here, for any processor.
 FOR_GUESTS := NUMBA_CPU_NAME=generic RECIPE_XDP_CACHE=$(CURDIR)/build/compiled
-GUEST_TESTS ?= tests/kernels tests/ebpf/test_packet_table.py tests/routers tests/differential
+GUEST_TESTS ?= tests/ebpf tests/end_to_end
 
 RUN_PACKAGES := python3-venv python3-bpfcc linux-libc-dev iproute2 iputils-ping iperf3
 KERNEL_PACKAGES := busybox-static cpio kmod qemu-system-x86 wireguard-tools xz-utils
 TEST_PACKAGES := bpftool ethtool git graphviz nftables tcpdump time traceroute tshark
-COMPILED_SOURCES := $(shell find codes decoder -name '*.py') ebpf/recipe_ebpf/wire.py ebpf/recipe_ebpf/ring.py
+COMPILED_SOURCES := $(shell find common codes ebpf decoder -name '*.py')
 
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
 .PHONY: help setup dev-setup packages root testbed testbed-down test test-full test-kernels lint bench reproduce clean
@@ -41,9 +41,7 @@ packages:
 	@$(PIP) --editable .
 	@touch $@
 
-# numba's cache does not notice a change in a function that another file calls.
 .venv/compiled: .venv/installed $(COMPILED_SOURCES)
-	@find codes decoder ebpf -name '*.nb[ic]' -delete
 	@$(BIN)/recipe-decoder prepare
 	@touch $@
 

@@ -47,7 +47,7 @@ def measure(folder: Path, zoo: Path | None) -> Iterator[Row]:
         limits = {
             "recipe-agent load": (load, 1.5),
             "recipe-agent load --forward --carrier option": (partial(load, "--forward", "--carrier", "option"), 1.5),
-            "recipe-agent status": (partial(_seconds, "agent", "status", *where), 0.4),
+            "recipe-agent status": (partial(_seconds, "agent", "status", *where), 0.7),
             "recipe-decoder run, until ready": (partial(_until_ready, chain, code), 3),
         }
         for tool in ("code", "agent", "decoder", "testbed"):

@@ -13,7 +13,7 @@ from benchmarks.measure import Row, Target, Usage, code_file, interleave, use
 from benchmarks.workloads import interleaved, path_of, pcap_records, write_capture
 from recipe_decoder import Limits
 from recipe_ebpf.installed import Survey
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.netns import entered
 from tests.support.codes import code_of
 from tests.support.commands import command, wait_for
 from tests.support.lab import Lab

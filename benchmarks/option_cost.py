@@ -15,8 +15,8 @@ from pathlib import Path
 from benchmarks.measure import Row, interleave
 from recipe_agent import Mode
 from recipe_ebpf.installed import Survey
-from recipe_ebpf.netns import entered
-from recipe_ebpf.syscall import Program, timing_programs
+from recipe_ebpf.kernel.netns import entered
+from recipe_ebpf.kernel.syscall import Program, timing_programs
 from tests.support.codes import code_of
 from tests.support.lab import EMPTY, Chain, Lab, attach_to
 

@@ -10,9 +10,9 @@ import click
 import numpy as np
 
 from recipe_codes import Code, design_code, evaluate_code, load_topology
-from recipe_codes.console import note
 from recipe_codes.design import code_from_xdd
-from recipe_codes.plots import Curve, Panel, save_plot, share_curve
+from recipe_codes.evaluating.plots import Curve, Panel, save_plot, share_curve
+from recipe_common.console import note
 
 OUTPUT = Path("build/reproduce")
 DIAMETERS = (36, 59, 118, 236)

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from benchmarks import commands, decoding, switch_cost, throughput
-from recipe_codes.console import note, print_table
+from recipe_common.console import note, print_table
 
 OUTPUT = Path("build/bench.json")
 STAGES = ("switch", "throughput", "decoder", "commands")

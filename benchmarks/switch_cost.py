@@ -8,9 +8,9 @@ from functools import partial
 from benchmarks import option_cost
 from benchmarks.measure import Row, Target, interleave
 from recipe_agent import Mode
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.netns import entered
+from recipe_ebpf.kernel.syscall import SCHED_CLS, Program
 from recipe_ebpf.programs import SwitchBuild
-from recipe_ebpf.syscall import SCHED_CLS, Program
 from tests.support import model
 from tests.support.codes import code_of
 from tests.support.lab import EMPTY, Lab

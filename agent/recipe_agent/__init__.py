@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from recipe_codes.lazy import exports
+from recipe_common.lazy import exports
 from recipe_ebpf.settings import Mode
 
 if TYPE_CHECKING:
@@ -12,5 +12,5 @@ if TYPE_CHECKING:
 __all__ = ["Mode", "SwitchStatus", "load_switch", "switch_status", "unload_switch"]
 
 __getattr__ = exports(
-    __name__, {"status": ["SwitchStatus", "switch_status"], "switch": ["load_switch", "unload_switch"]}
+    __name__, {".status": ["SwitchStatus", "switch_status"], ".switch": ["load_switch", "unload_switch"]}
 )

@@ -12,10 +12,10 @@ from pathlib import Path
 from pyroute2 import NetlinkError
 from pyroute2.nftables.main import NFTables
 
-from recipe_ebpf import tc
 from recipe_ebpf.installed import Survey
-from recipe_ebpf.interfaces import Interface
-from recipe_ebpf.stacking import Stack
+from recipe_ebpf.kernel import tc
+from recipe_ebpf.kernel.interfaces import Interface
+from recipe_ebpf.kernel.stacking import Stack
 
 _INET, _NETDEV = 1, 5
 _OFF_THE_FORWARDING_PATH = (1, 3)  # The input and output hooks.

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from recipe_codes.console import Commands, json_option, netns_option, note, print_json, print_table
-from recipe_codes.errors import RecipeError, UsageError
-from recipe_codes.files import FilePath
-from recipe_codes.switch_id import parse_switch_id
+from recipe_common.console import Commands, json_option, netns_option, note, print_json, print_table
+from recipe_common.errors import RecipeError, UsageError
+from recipe_common.files import FilePath
 from recipe_ebpf.settings import CARRIERS, HOOKS, PROTOCOLS, XDP_HOOK, Mode
+from recipe_topology.switch_id import parse_switch_id
 
 if TYPE_CHECKING:
     from recipe_agent.status import SwitchStatus
@@ -174,7 +174,7 @@ def metrics(listen: str | None, netns: str | None) -> None:
     from prometheus_client import generate_latest
 
     from recipe_agent.metrics import collect
-    from recipe_codes.serving import registry_of, serving_metrics
+    from recipe_common.serving import registry_of, serving_metrics
 
     text = generate_latest(registry_of(lambda: collect(netns)))  # Any error comes now, not at a scrape.
     if listen is None:

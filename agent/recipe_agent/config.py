@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from recipe_codes.errors import RecipeError, UsageError
-from recipe_codes.files import FilePath, read_text
-from recipe_codes.switch_id import parse_switch_id
-from recipe_codes.yamltree import Tree, parse_yaml
+from recipe_common.errors import RecipeError, UsageError
+from recipe_common.files import FilePath, read_text
+from recipe_common.yamltree import Tree, parse_yaml
 from recipe_ebpf.settings import Mode
+from recipe_topology.switch_id import parse_switch_id
 
 VERSION = 1
 _REQUIRED = ("code", "id", "devices")

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 
 from recipe_agent import offloads
 from recipe_agent.findings import OK, PROBLEM, WARNING, Finding
-from recipe_codes.errors import RecipeError
-from recipe_ebpf import versions
+from recipe_common.errors import RecipeError
 from recipe_ebpf.compiler import find_bcc
 from recipe_ebpf.installed import Attachment, Installed, Survey
-from recipe_ebpf.interfaces import GENERIC, Interface, select
-from recipe_ebpf.netns import entered, sysctl
+from recipe_ebpf.kernel import versions
+from recipe_ebpf.kernel.interfaces import GENERIC, Interface, select
+from recipe_ebpf.kernel.netns import entered, sysctl
+from recipe_ebpf.kernel.stacking import Stack
+from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.ports import PortFlag
 from recipe_ebpf.redirect import redirect_targets
-from recipe_ebpf.stacking import Stack
-from recipe_ebpf.syscall import require_root
 
 if TYPE_CHECKING:
     from recipe_ebpf.programs import SwitchBuild
@@ -98,10 +98,10 @@ def _redirects(survey: Survey, ports: Sequence[Interface]) -> Iterator[Finding]:
             yield Finding("redirect", WARNING, message)
 
 
-def _strangers(survey: Survey, ports: Sequence[Interface]) -> Iterator[Finding]:
+def _foreign_programs(survey: Survey, ports: Sequence[Interface]) -> Iterator[Finding]:
     for port in ports:
         owner = survey.owner(port)
-        if (owner and not owner.is_switch) or (not owner and survey.has_stranger(port)):
+        if (owner and not owner.is_switch) or (not owner and survey.has_foreign_xdp(port)):
             beside = "--hook tc to work beside it, or " * (not owner)
             yield Finding("program", WARNING, f"{survey.describe(port)}; `load` needs {beside}--force to replace it")
 
@@ -153,7 +153,7 @@ def examine(devices: Sequence[str], netns: str | None, builds: Sequence["SwitchB
             survey = Survey()
             everything = [port for port in survey.interfaces if port.carries_ip]
             ports = select(survey.interfaces, devices) if devices else everything
-            findings += [*_forwarding(), *_strangers(survey, ports)]
+            findings += [*_forwarding(), *_foreign_programs(survey, ports)]
             for switch, places in survey.switches().items():
                 findings += [*_running(survey, switch, places), *offloads.for_switch(switch, places)]
             findings += [*offloads.for_forwarding(ports), *_redirects(survey, ports), *_bypass(survey, ports)]

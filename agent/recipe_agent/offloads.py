@@ -8,7 +8,7 @@ from pyroute2 import IPRoute
 
 from recipe_agent.findings import WARNING, Finding
 from recipe_ebpf.installed import Attachment, Installed
-from recipe_ebpf.interfaces import (
+from recipe_ebpf.kernel.interfaces import (
     ETHTOOL_GET_FLAGS,
     ETHTOOL_GET_GRO,
     ETHTOOL_GET_TX_CHECKSUM,
@@ -17,7 +17,7 @@ from recipe_ebpf.interfaces import (
     ethtool,
     find_peer,
 )
-from recipe_ebpf.netns import FOLDER, entered, sysctl
+from recipe_ebpf.kernel.netns import FOLDER, entered, sysctl
 
 _LRO = 1 << 15
 _REMEDY = "use --hook tc with a code designed with --wire 2"

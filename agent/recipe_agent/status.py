@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from recipe_ebpf.counters import Counters
 from recipe_ebpf.installed import Attachment, Installed, Survey
-from recipe_ebpf.interfaces import Interface
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.interfaces import Interface
+from recipe_ebpf.kernel.netns import entered
+from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.ports import PortFlag
 from recipe_ebpf.settings import XDP_HOOK
-from recipe_ebpf.syscall import require_root
 
 
 @dataclass(frozen=True)

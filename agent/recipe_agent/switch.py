@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from recipe_agent.wiring import Wiring
-from recipe_codes.errors import RecipeError, UsageError
+from recipe_common.errors import RecipeError, UsageError
 from recipe_ebpf.attach import attach, changing, check_alone, detach
 from recipe_ebpf.installed import Installed, Survey
-from recipe_ebpf.interfaces import Interface, list_interfaces, select
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.interfaces import Interface, list_interfaces, select
+from recipe_ebpf.kernel.netns import entered
+from recipe_ebpf.kernel.stacking import Stack
+from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.ports import Port, PortFlag
 from recipe_ebpf.redirect import could_take_redirects, redirect_targets
 from recipe_ebpf.settings import XDP_HOOK, Mode
-from recipe_ebpf.stacking import Stack
-from recipe_ebpf.syscall import require_root
 
 if TYPE_CHECKING:
     from recipe_codes.code import Code
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 def _refuse_others(survey: Survey, interfaces: Sequence[Interface], verb: str, hook: str) -> None:
     """At the tc hook, another tool's XDP program is not in the way."""
     for interface in interfaces:
-        owner, is_blocked = survey.owner(interface), hook == XDP_HOOK and survey.has_stranger(interface)
+        owner, is_blocked = survey.owner(interface), hook == XDP_HOOK and survey.has_foreign_xdp(interface)
         if is_blocked or (owner and not owner.is_switch):
             beside = "use --hook tc to work beside it, or " * (is_blocked and verb == "replace")
             raise RecipeError(f"{survey.describe(interface)}, which is not a switch; {beside}add --force to {verb} it")
@@ -136,7 +136,9 @@ def unload_switch(devices: Sequence[str] | None = None, *, netns: str | None = N
     with entered(netns), changing() as survey:
         switched = [at.interface for places in survey.switches().values() for at in places]
         named = switched if devices is None else select(survey.interfaces, devices)
-        others = [port for port in named if port not in switched and (survey.owner(port) or survey.has_stranger(port))]
+        others = [
+            port for port in named if port not in switched and (survey.owner(port) or survey.has_foreign_xdp(port))
+        ]
         if not force:
             _refuse_others(survey, others, "remove", XDP_HOOK)
         # A bridge that was loaded beside one of its ports has the program on its ports.

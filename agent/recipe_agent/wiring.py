@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from recipe_codes.errors import RecipeError
-from recipe_ebpf.interfaces import Interface, find_peer, select
+from recipe_common.errors import RecipeError
+from recipe_ebpf.kernel.interfaces import Interface, find_peer, select
+from recipe_ebpf.kernel.routes import route_mtus
+from recipe_ebpf.kernel.stacking import Stack
 from recipe_ebpf.ports import MAX_PORTS, Port, PortFlag
-from recipe_ebpf.routes import route_mtus
-from recipe_ebpf.stacking import Stack
 
 # The most that each kind of tunnel adds to a packet, with IPv6 outside.
 _TUNNEL_OVERHEAD = {

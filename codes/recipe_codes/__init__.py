@@ -2,18 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-from recipe_codes.errors import RecipeError, UsageError
-from recipe_codes.lazy import exports
+from recipe_common.errors import RecipeError, UsageError
+from recipe_common.lazy import exports
 
 if TYPE_CHECKING:
     from recipe_codes.code import Code
     from recipe_codes.codefile import load_code, save_code
     from recipe_codes.design import design_code
-    from recipe_codes.evaluation import Evaluation, evaluate_code
+    from recipe_codes.evaluating.simulation import Evaluation, evaluate_code
     from recipe_codes.importing import import_code
     from recipe_codes.scope import Scope
-    from recipe_codes.topology.loading import load_topology
-    from recipe_codes.topology.model import Topology
+    from recipe_topology.loading import load_topology
+    from recipe_topology.model import Topology
 
 __all__ = [
     "Code",
@@ -33,13 +33,13 @@ __all__ = [
 __getattr__ = exports(
     __name__,
     {
-        "code": ["Code"],
-        "codefile": ["load_code", "save_code"],
-        "design": ["design_code"],
-        "evaluation": ["Evaluation", "evaluate_code"],
-        "importing": ["import_code"],
-        "scope": ["Scope"],
-        "topology.loading": ["load_topology"],
-        "topology.model": ["Topology"],
+        ".code": ["Code"],
+        ".codefile": ["load_code", "save_code"],
+        ".design": ["design_code"],
+        ".evaluating.simulation": ["Evaluation", "evaluate_code"],
+        ".importing": ["import_code"],
+        ".scope": ["Scope"],
+        "recipe_topology.loading": ["load_topology"],
+        "recipe_topology.model": ["Topology"],
     },
 )

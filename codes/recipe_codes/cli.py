@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from recipe_codes.console import Commands, json_option, note, print_json, print_table
-from recipe_codes.errors import UsageError
-from recipe_codes.files import check_writable
 from recipe_codes.limits import DEFAULT_ROWS, MAX_BLOCKS, OBJECTIVES, SCHEMES, WIRES
 from recipe_codes.scope import PROTOCOLS, Scope
+from recipe_common.console import Commands, json_option, note, print_json, print_table
+from recipe_common.errors import UsageError
+from recipe_common.files import check_writable
 
 if TYPE_CHECKING:
     from recipe_codes.code import Code
@@ -87,6 +87,7 @@ def design(scheme: str, max_hops: int, output: str, weights: str | None, **optio
 
 @main.command("import")
 @click.argument("file")
+@click.option("--cumulative", is_flag=True, help="An APA as recipe-p4 stores it: pairs of add, and add plus skip.")
 @table_options
 def import_(file: str, output: str, **options: Any) -> None:
     """Make a code from your own XDD sequence or APA, in CSV or JSON."""
@@ -173,9 +174,9 @@ def evaluate(
     from rich.progress import Progress
 
     from recipe_codes.codefile import load_code
-    from recipe_codes.evaluation import evaluate_code
-    from recipe_codes.report import plot_results, table_rows
-    from recipe_codes.topology.loading import load_topology
+    from recipe_codes.evaluating.report import plot_results, table_rows
+    from recipe_codes.evaluating.simulation import evaluate_code
+    from recipe_topology.loading import load_topology
 
     lengths: list[int | None] = [None] if hops is None else [*_parse_hops(hops)]
     loaded = {name: load_code(name) for name in codes}
@@ -183,7 +184,7 @@ def evaluate(
         if (lengths[-1] or 0) > code.max_hops:
             raise UsageError(f"{name} covers at most {code.max_hops} hops; leave {lengths[-1]} out of --hops")
     if plot:
-        from recipe_codes.plots import check_plot_path
+        from recipe_codes.evaluating.plots import check_plot_path
 
         check_plot_path(plot)
     how["topology"] = load_topology(topology) if topology else None

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from recipe_codes.arrays import Bytes, Floats
-from recipe_codes.errors import UsageError
 from recipe_codes.limits import FRAGMENTS, MAX_BLOCKS, MAX_ROWS, PRIME, WIRES
 from recipe_codes.scope import Scope
 from recipe_codes.xdd import Apa, apa_from_xdd
+from recipe_common.errors import UsageError
 
 
 def check_shape(max_hops: int, fragments: int, rows: int | None = None, seed: int = 0) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 
 from recipe_codes.avst import packed_width
 from recipe_codes.code import Code, check_shape
-from recipe_codes.errors import RecipeError
-from recipe_codes.files import FilePath, read_bytes, write_atomically
 from recipe_codes.scope import Scope
 from recipe_codes.xdd import check_feasible
+from recipe_common.errors import RecipeError
+from recipe_common.files import FilePath, read_bytes, write_atomically
 
 FORMAT = "recipe-code"
 VERSIONS = (1, 2)  # Version 2 adds `wire`. A wire 1 code is written as version 1, which every release reads.

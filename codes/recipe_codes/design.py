@@ -9,10 +9,10 @@ from recipe_codes import distributions
 from recipe_codes.arrays import Floats, Objective
 from recipe_codes.avst import pack_avst, sample_avst
 from recipe_codes.code import Code, check_shape, check_wire
-from recipe_codes.errors import UsageError
 from recipe_codes.limits import DEFAULT_ROWS, OBJECTIVES, SCHEMES
 from recipe_codes.scope import Scope
 from recipe_codes.xdd import apa_from_xdd, check_feasible
+from recipe_common.errors import UsageError
 
 Design = tuple[Floats, dict[str, Any]]  # A sequence, and the parameters that gave it.
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from recipe_codes.avst import unpack_avst
 from recipe_codes.code import Code
-from recipe_codes.errors import RecipeError
 from recipe_codes.importing import APA_COLUMNS, XDD_COLUMNS
+from recipe_common.errors import RecipeError
 
 VERSION = 1
 

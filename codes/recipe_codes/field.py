@@ -4,7 +4,7 @@ import numpy as np
 
 from recipe_codes.arrays import Word
 from recipe_codes.hashing import absorb
-from recipe_codes.jit import compiled, signed
+from recipe_common.jit import compiled, signed
 
 
 @compiled

@@ -3,7 +3,7 @@
 import numpy as np
 
 from recipe_codes.arrays import Word
-from recipe_codes.jit import compiled, signed
+from recipe_common.jit import compiled, signed
 
 MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 

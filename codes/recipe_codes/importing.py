@@ -1,19 +1,29 @@
 """A user's own XDD sequence or APA, from CSV or JSON."""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from recipe_codes.arrays import Floats
 from recipe_codes.code import Code, check_shape
+from recipe_codes.cumulative import looks_cumulative, to_apa_sheet
 from recipe_codes.design import code_from_xdd
-from recipe_codes.errors import RecipeError
-from recipe_codes.files import FilePath, read_text
 from recipe_codes.limits import MAX_BLOCKS
 from recipe_codes.scope import Scope
-from recipe_codes.sheets import Row, Sheet, parse_sheet
-from recipe_codes.xdd import Apa, apa_from_xdd, check_feasible, empty_sequence, xdd_from_apa
+from recipe_codes.xdd import (
+    Apa,
+    InfeasibleError,
+    apa_from_xdd,
+    check_feasible,
+    empty_sequence,
+    nearest_feasible,
+    xdd_from_apa,
+)
+from recipe_common.errors import RecipeError
+from recipe_common.files import FilePath, read_text
+from recipe_common.sheets import Row, Sheet, parse_sheet
 
 MAX_FILE_MB = 8
 ROUNDING = 1e-4  # Spreadsheets save what they display.
@@ -29,13 +39,17 @@ def import_code(
     seed: int = 0,
     scope: Scope | None = None,
     wire: int = 1,
+    cumulative: bool = False,
 ) -> Code:
-    """Read a sequence or an APA, check that it is feasible, and sample its AVST."""
+    """Read a sequence or an APA, check that it is feasible, and sample its AVST.
+
+    With `cumulative`, the file is an APA with a line for each hop, and a pair for each degree: add, and add plus skip.
+    """
     check_shape(1, fragments, rows, seed)
     text = read_text(path, MAX_FILE_MB)
     try:
         is_json = text.lstrip().startswith(("{", "["))
-        xdd = _sequence(_from_json(text) if is_json else parse_sheet(text, APA_COLUMNS + XDD_COLUMNS))
+        xdd = _sequence(_from_json(text) if is_json else parse_sheet(text, APA_COLUMNS + XDD_COLUMNS), cumulative)
         if (len(xdd) - 1) % fragments:
             raise RecipeError(f"{len(xdd) - 1} blocks do not divide into IDs of {fragments}; add or drop hops")
     except RecipeError as error:
@@ -63,15 +77,24 @@ def _from_json(text: str) -> Sheet:
         ) from None
 
 
-def _sequence(sheet: Sheet) -> Floats:
+def _sequence(sheet: Sheet, cumulative: bool) -> Floats:
     if not sheet.rows:
         raise RecipeError("there are no rows of numbers; give one XDD a line, separated by commas")
+    if cumulative:
+        sheet = to_apa_sheet(sheet)
+    elif looks_cumulative(sheet):
+        raise RecipeError("this looks like an APA in cumulative pairs, add and add plus skip; if so, add --cumulative")
     if set(APA_COLUMNS[:4]) <= set(sheet.header):
-        return xdd_from_apa(_apa(sheet))
-    xdd = _long_xdd(sheet) if set(XDD_COLUMNS) <= set(sheet.header) else _wide_xdd(sheet.rows)
-    check_feasible(xdd, ROUNDING)
-    # Going through the APA removes the rounding: every APA induces a feasible sequence exactly.
-    return xdd_from_apa(apa_from_xdd(xdd))
+        xdd = xdd_from_apa(_apa(sheet))
+    else:
+        xdd = _long_xdd(sheet) if set(XDD_COLUMNS) <= set(sheet.header) else _wide_xdd(sheet.rows)
+        check_feasible(xdd, ROUNDING)
+        xdd = xdd_from_apa(apa_from_xdd(xdd))  # Now each hop adds up to 1.
+    with suppress(InfeasibleError):
+        check_feasible(xdd)
+        return xdd
+    check_feasible(xdd, 10 * ROUNDING)
+    return nearest_feasible(xdd)
 
 
 def _wide_xdd(rows: list[Row]) -> Floats:

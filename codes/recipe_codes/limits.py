@@ -10,6 +10,3 @@ DEFAULT_ROWS = 30_000
 MAX_ROWS = 1_000_000
 MAX_TRIALS = 10_000_000
 PRIME = 65_521  # The largest prime that fits 16 bits: the field of the rs code.
-
-MAX_NODES = 5_000
-MAX_LINKS = 100_000

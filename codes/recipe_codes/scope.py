@@ -3,25 +3,14 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Any
 
-from recipe_codes.errors import UsageError
-
-Prefix = IPv4Network | IPv6Network
+from recipe_common.errors import UsageError
+from recipe_common.prefixes import Prefix, parse_prefix
 
 PROTOCOLS = ("tcp", "udp", "icmp")
 MAX_ENTRIES = 256
 MIN_SAMPLE = 1e-6
-
-
-def parse_prefix(text: str) -> Prefix:
-    try:
-        if not isinstance(text, str) or "%" in text:
-            raise ValueError(f"{text!r} is not a network")
-        return ip_network(text.strip())
-    except ValueError as error:
-        raise UsageError(f"bad prefix: {error}; write it like 198.18.0.0/24 or 2001:db8::/32") from None
 
 
 def _parse_ports(text: str) -> tuple[int, int]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recipe_codes.arrays import Floats
-from recipe_codes.errors import RecipeError
+from recipe_common.errors import RecipeError
 
 DRAW_BITS = 31  # One short of 32, so that a probability of 1 fits a threshold.
 
@@ -76,6 +76,16 @@ def check_feasible(xdd: Floats, tolerance: float = 1e-9) -> None:
         if short.size:
             degree = int(short[0])
             raise InfeasibleError(hop, degree, xdd[hop - 1, degree], needed[degree])
+
+
+def nearest_feasible(xdd: Floats) -> Floats:
+    """For a sequence that rounding has pushed just over the theorem's bound, which the best codes meet exactly."""
+    mended = xdd.copy()
+    for hop in range(len(xdd) - 1, 1, -1):
+        needed = least_before(mended[hop], hop)
+        spare = np.maximum(mended[hop - 1, :hop] - needed, 0)
+        mended[hop - 1, :hop] = needed + (spare * (1 - needed.sum()) / spare.sum() if spare.any() else 0)
+    return mended
 
 
 def apa_from_xdd(xdd: Floats) -> Apa:

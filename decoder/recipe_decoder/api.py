@@ -4,18 +4,18 @@ import warnings
 from collections.abc import Iterable, Iterator
 
 from recipe_codes.code import Code
-from recipe_codes.files import FilePath
-from recipe_codes.topology.model import Topology
-from recipe_decoder.capture.reader import read_records
-from recipe_decoder.events import Event
-from recipe_decoder.limits import Limits
-from recipe_decoder.notices import Notices
-from recipe_decoder.observation import Observation, from_records, to_records
-from recipe_decoder.tracker import Tracker
+from recipe_common.files import FilePath
+from recipe_decoder.engine.event_batch import EventBatch
+from recipe_decoder.engine.events import Event
+from recipe_decoder.engine.limits import Limits
+from recipe_decoder.engine.tracker import Tracker
+from recipe_decoder.sources.capture.reader import read_records
+from recipe_decoder.sources.observations import Observation, from_records, to_records
+from recipe_topology.model import Topology
 
 
-def _events(batches: Iterable[Notices]) -> list[Event]:
-    return [event for notices in batches for event in notices.events]
+def _events(batches: Iterable[EventBatch]) -> list[Event]:
+    return [event for found in batches for event in found.events]
 
 
 class Decoder:

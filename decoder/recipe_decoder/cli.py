@@ -4,23 +4,23 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from recipe_codes.console import Commands, json_option, netns_option, note, print_json
-from recipe_codes.errors import RecipeError, UsageError
-from recipe_decoder.limits import Limits
+from recipe_common.console import Commands, json_option, netns_option, note, print_json
+from recipe_common.errors import RecipeError, UsageError
+from recipe_decoder.engine.limits import Limits
 from recipe_ebpf.settings import HOOKS, XDP_HOOK
 
 if TYPE_CHECKING:
     from recipe_codes.code import Code
-    from recipe_codes.topology.model import Topology
-    from recipe_decoder.daemon import Daemon
-    from recipe_decoder.notices import Notices
-    from recipe_decoder.tracker import Tracker
+    from recipe_decoder.engine.tracker import Tracker
+    from recipe_decoder.outputs import Output
+    from recipe_decoder.pipeline import Daemon
+    from recipe_topology.model import Topology
 
 Command = Callable[..., None]
 _REFRESH_SECONDS = 0.5
@@ -65,8 +65,8 @@ def _patience() -> Iterator[None]:
 
 def _ready_tracker(code: "Code", topology: "Topology | None", limits: Limits, known_paths: bool) -> "Tracker":
     """With all that it needs compiled, so that a daemon that says "ready" is."""
-    from recipe_decoder.jsonlines import json_lines
-    from recipe_decoder.tracker import Tracker
+    from recipe_decoder.engine.tracker import Tracker
+    from recipe_decoder.outputs.jsonlines import json_lines
 
     with _patience():
         tracker = Tracker(code, topology, limits, known_paths)
@@ -78,7 +78,7 @@ def _tracker(
     path: str, topology: str | None, known_paths: bool, max_flows: int, max_memory: int, idle: float
 ) -> "Tracker":
     from recipe_codes.codefile import load_code
-    from recipe_codes.topology.loading import load_topology
+    from recipe_topology.loading import load_topology
 
     limits, code = Limits(max_flows, max_memory, idle), load_code(path)
     network = load_topology(topology) if topology else None
@@ -89,16 +89,16 @@ def _tracker(
 def _daemon(
     path: str, devices: Sequence[str], netns: str | None, hook: str, keep_marks: bool, force: bool, **tracking: Any
 ) -> Iterator["Daemon"]:
-    from recipe_decoder.feed import SinkOptions, check_devices, open_feed
-    from recipe_ebpf.netns import entered
+    from recipe_decoder.sources.live import SinkOptions, check_devices, open_live_source
+    from recipe_ebpf.kernel.netns import entered
 
     with entered(netns):
         check_devices(devices)  # A wrong name should not wait for the engine to load.
     tracker = _tracker(path, **tracking)
-    from recipe_decoder.daemon import Daemon
+    from recipe_decoder.pipeline import Daemon
 
-    with open_feed(tracker.code, devices, netns, SinkOptions(hook, keep_marks, force)) as feed:
-        yield Daemon(tracker, feed)
+    with open_live_source(tracker.code, devices, netns, SinkOptions(hook, keep_marks, force)) as source:
+        yield Daemon(tracker, source)
 
 
 def _stop_requests() -> Callable[[], bool]:
@@ -110,26 +110,12 @@ def _stop_requests() -> Callable[[], bool]:
     return lambda: bool(caught)
 
 
-def _write_whole(data: bytes) -> None:
-    """Under PYTHONUNBUFFERED, a write that a signal interrupts takes only part of the data."""
-    rest = memoryview(data)
-    while rest:
-        rest = rest[sys.stdout.buffer.write(rest) :]
-    sys.stdout.buffer.flush()
+def _printer(as_json: bool) -> "Output":
+    from recipe_decoder.outputs.jsonlines import json_lines
+    from recipe_decoder.outputs.stdout import printer
+    from recipe_decoder.outputs.text import text_lines
 
-
-def _print_events(batches: Iterable["Notices"], as_json: bool) -> None:
-    from recipe_decoder.jsonlines import json_lines
-    from recipe_decoder.lines import text_line
-
-    for notices in batches:
-        if not len(notices.records):
-            continue
-        if as_json:
-            _write_whole(json_lines(notices))
-        else:
-            text = "".join(f"{text_line(event)}\n" for event in notices.events)
-            _write_whole(text.encode(sys.stdout.encoding, "backslashreplace"))
+    return printer(json_lines if as_json else text_lines)
 
 
 def _warn_of_losses(totals: dict[str, int]) -> None:
@@ -155,20 +141,21 @@ def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
     """Decode what arrives on interfaces, until stopped."""
     with ExitStack() as stack:
         if listen:
-            from recipe_codes.serving import parse_listen, serving_metrics
+            from recipe_common.serving import parse_listen, serving_metrics
 
             parse_listen(listen)
         daemon = stack.enter_context(_daemon(code, **options))
         should_stop = _stop_requests()
         if listen:
-            from recipe_decoder.metrics import collect
+            from recipe_decoder.outputs.metrics import collect
 
-            note(f"serving {stack.enter_context(serving_metrics(listen, lambda: collect(daemon)))}")
+            serving = serving_metrics(listen, lambda: collect(daemon.tracker, daemon.source.modes, daemon.totals()))
+            note(f"serving {stack.enter_context(serving)}")
         if as_json:
             print_json({"event": "ready"})
-        places = (f"{name} ({mode}{' XDP' * (mode not in HOOKS)})" for name, mode in daemon.feed.modes.items())
+        places = (f"{name} ({mode}{' XDP' * (mode not in HOOKS)})" for name, mode in daemon.source.modes.items())
         note(f"decoding on {', '.join(places)}, code {daemon.tracker.code.fingerprint}")
-        _print_events(daemon.run(should_stop), as_json)
+        daemon.run([_printer(as_json)], should_stop)
         _warn_of_losses(daemon.totals())
 
 
@@ -180,13 +167,13 @@ def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
 def read(code: str, capture: str, as_json: bool, **options: Any) -> None:
     """Decode a pcap or pcapng CAPTURE; - is standard input."""
     tracker = _tracker(code, **options)
-    from recipe_decoder.capture.reader import read_records
+    from recipe_decoder.pipeline import decode_all
+    from recipe_decoder.sources.capture.reader import read_records
 
     if as_json:
         print_json({"event": "ready"})
-    for records in read_records(tracker.code, capture, lambda message: note(f"warning: {message}")):
-        _print_events(tracker.observe(records), as_json)
-    _print_events(tracker.expire(), as_json)
+    source = read_records(tracker.code, capture, lambda message: note(f"warning: {message}"))
+    decode_all(source, tracker, [_printer(as_json)])
     _warn_of_losses(tracker.totals())
 
 
@@ -197,9 +184,9 @@ def read(code: str, capture: str, as_json: bool, **options: Any) -> None:
 def top(code: str | None, **options: Any) -> None:
     """Watch flows, paths and changes. It shows the decoder that runs on the interface, or else starts one."""
     from recipe_decoder.control import fetch_snapshot
-    from recipe_decoder.feed import check_devices, control_names
-    from recipe_decoder.top import screen
-    from recipe_ebpf.netns import entered
+    from recipe_decoder.outputs.top import screen
+    from recipe_decoder.sources.live import check_devices, control_names
+    from recipe_ebpf.kernel.netns import entered
 
     if not (sys.stdin.isatty() and sys.stdout.isatty()):
         raise UsageError("top needs a terminal; for a pipe, use `recipe-decoder run`")
@@ -217,18 +204,23 @@ def top(code: str | None, **options: Any) -> None:
         raise UsageError(f"no decoder runs on {options['devices'][0]}; give a code file, and top runs its own")
     with _daemon(code, **options) as daemon, screen() as (draw, wants_to_quit):
         should_stop, next_draw = _stop_requests(), 0.0
-        for _ in daemon.run(lambda: should_stop() or wants_to_quit(0)):
+
+        def redraw_and_ask() -> bool:
+            nonlocal next_draw
             if time.monotonic() >= next_draw:
                 draw(daemon.snapshot())
                 next_draw = time.monotonic() + _REFRESH_SECONDS
+            return should_stop() or wants_to_quit(0)
+
+        daemon.run([], redraw_and_ask)
 
 
 @main.command()
 def prepare() -> None:
     """Compile the decoder now, as its first start otherwise would. Run it once after installing."""
     from recipe_codes.code import Code
-    from recipe_decoder.capture.reader import compile_readers
-    from recipe_ebpf.ring import compile_reader
+    from recipe_decoder.sources.capture.reader import compile_readers
+    from recipe_ebpf.kernel.ring import compile_reader
 
     _ready_tracker(Code("rs", 1), None, Limits(), known_paths=True)
     compile_readers()

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Self
 
-from recipe_codes.errors import RecipeError
+from recipe_common.errors import RecipeError
 
 Snapshot = dict[str, Any]
 _PATIENCE = 0.2  # Seconds that a viewer may keep the decoder waiting.

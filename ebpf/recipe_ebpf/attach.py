@@ -8,25 +8,38 @@ Call everything here with the namespace locked.
 import secrets
 import struct
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
-from recipe_codes.errors import RecipeError
-from recipe_ebpf import tc, xdp
+from recipe_common.errors import RecipeError
 from recipe_ebpf.installed import NO_GRO, Installed, Survey
-from recipe_ebpf.interfaces import GENERIC, NATIVE, Interface
-from recipe_ebpf.netns import locked
+from recipe_ebpf.kernel import tc, xdp
+from recipe_ebpf.kernel.interfaces import GENERIC, NATIVE, Interface
+from recipe_ebpf.kernel.netns import locked
+from recipe_ebpf.kernel.stacking import Stack
+from recipe_ebpf.kernel.syscall import Program
+from recipe_ebpf.kernel.xdp import Swap
 from recipe_ebpf.ports import PortFlag
+from recipe_ebpf.redirect import tell_senders
 from recipe_ebpf.settings import TC_HOOK
-from recipe_ebpf.stacking import Stack
-from recipe_ebpf.syscall import Program
-from recipe_ebpf.xdp import Swap
 
 if TYPE_CHECKING:
     from recipe_ebpf.programs import Load
 
 _IN_HANDOVER = PortFlag.ARRIVING | PortFlag.LEAVING
 _RETURN_PASS = bytes.fromhex("b7000000020000009500000000000000")
+
+
+def _swap(swaps: Sequence[Swap]) -> list[Interface]:
+    """Senders stop redirecting to a port before its program goes, and start after one has come."""
+    for swap in swaps:
+        if swap.mode == NATIVE and not swap.new:
+            tell_senders(swap.interface, takes_redirect=False)
+    refused = xdp.apply(swaps)
+    for swap in swaps:
+        if swap.interface.peer and swap.mode == NATIVE and not swap.old and swap.interface not in refused:
+            tell_senders(swap.interface, takes_redirect=True)
+    return refused
 
 
 def settle() -> Survey:
@@ -39,7 +52,7 @@ def settle() -> Survey:
     for port in survey.interfaces:
         if survey.xdp_name(port) == NO_GRO and not (port in survey.serving and survey.serving[port].mode == GENERIC):
             swaps.append(Swap.of(port, None))
-    xdp.apply(swaps)
+    _swap(swaps)
     for one in idle:
         if one.filter:
             tc.remove(one.filter, one.program)
@@ -70,7 +83,8 @@ class _Handover:
     def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
         try:
             if failure:
-                xdp.undo(self._swaps)
+                with suppress(RecipeError):  # The first error is the one to tell.
+                    _swap([swap._replace(old=swap.new, new=swap.old) for swap in xdp.took_effect(self._swaps)][::-1])
             elif self._loads:
                 self._loads[0].maps["handover"].put(bytes(4), struct.pack("I", self._token))
         finally:
@@ -89,21 +103,21 @@ class _Handover:
         if (owner := self._survey.owner(port)) and owner.is_current:
             self._flag(owner, port, PortFlag.LEAVING)
 
-    def evictions(self, ports: Iterable[Interface], strangers: Collection[Interface]) -> list[Swap]:
+    def evictions(self, ports: Iterable[Interface], foreign: Collection[Interface]) -> list[Swap]:
         """For the XDP programs that know no handover. Generic ones first: they block changes to devices below."""
         survey = self._survey
         evicted = (
             port
             for port in ports
             if ((owner := survey.owner(port)) and not owner.is_current)
-            or (port in strangers and survey.has_stranger(port))
+            or (port in foreign and survey.has_foreign_xdp(port))
         )
         ordered = sorted(evicted, key=lambda port: (port.xdp_mode != GENERIC, -len(self._stack.below(port))))
         return [Swap.of(port, None) for port in ordered]
 
     def swap(self, swaps: Sequence[Swap]) -> list[Interface]:
         self._swaps += swaps
-        return xdp.apply(swaps)
+        return _swap(swaps)
 
 
 def check_alone(targets: Collection[Interface], survey: Survey) -> None:
@@ -189,5 +203,5 @@ def detach(survey: Survey, targets: Sequence[Interface]) -> None:
     with _Handover(survey) as handover:
         for port in targets:
             handover.take(port)
-        strangers = [port for port in targets if port not in survey.serving]
-        handover.swap(handover.evictions(targets, strangers))
+        foreign = [port for port in targets if port not in survey.serving]
+        handover.swap(handover.evictions(targets, foreign))

@@ -13,10 +13,10 @@ from functools import cache, lru_cache
 from glob import glob
 from pathlib import Path
 
-from recipe_codes.errors import RecipeError
-from recipe_codes.files import write_atomically
-from recipe_ebpf.syscall import XDP, Map, Program, ProgramKind
-from recipe_ebpf.versions import bcc_version, check_bcc, check_kernel
+from recipe_common.errors import RecipeError
+from recipe_common.files import write_atomically
+from recipe_ebpf.kernel.syscall import XDP, Map, Program, ProgramKind
+from recipe_ebpf.kernel.versions import bcc_version, check_bcc, check_kernel
 
 SOURCES = Path(__file__).parent / "c"
 LICENCE = "Dual MIT/GPL"

@@ -3,9 +3,9 @@
 import re
 import struct
 
-from recipe_ebpf.btf import U32, U64
 from recipe_ebpf.compiler import SOURCES
-from recipe_ebpf.syscall import PERCPU_ARRAY, Map, MapShape
+from recipe_ebpf.kernel.btf import U32, U64
+from recipe_ebpf.kernel.syscall import PERCPU_ARRAY, Map, MapShape
 
 NAMES: list[tuple[str, str]] = re.findall(r"\tX\((\w+), (\w+)\)", (SOURCES / "counters.h").read_text())
 SHAPE = MapShape.of("counters", PERCPU_ARRAY, U32, U64, len(NAMES))

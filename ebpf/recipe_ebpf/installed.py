@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from recipe_ebpf import tc
-from recipe_ebpf.btf import U8, U16, Array, Struct
 from recipe_ebpf.counters import Counters, read_counters
-from recipe_ebpf.interfaces import GENERIC, Interface, list_interfaces
+from recipe_ebpf.kernel import tc
+from recipe_ebpf.kernel.btf import U8, U16, Array, Struct
+from recipe_ebpf.kernel.interfaces import GENERIC, Interface, list_interfaces
+from recipe_ebpf.kernel.syscall import Map, Program
 from recipe_ebpf.ports import PortFlag, PortTable
 from recipe_ebpf.settings import TC_HOOK, XDP_HOOK
-from recipe_ebpf.syscall import Map, Program
 
 SWITCH, EGRESS, SINK, NO_GRO = "recipe_switch", "recipe_egress", "recipe_sink", "recipe_no_gro"
 LAYOUT = 2  # Of the maps. Raise it when any changes, so that a reload starts them afresh.
@@ -142,11 +142,11 @@ class Survey:
         program = self._identify(interface.program_id)[0]
         return program.name or "without a name" if program else None
 
-    def has_stranger(self, interface: Interface) -> bool:
+    def has_foreign_xdp(self, interface: Interface) -> bool:
         """Whether another tool's XDP program is on it."""
         return self.xdp_name(interface) not in (None, NO_GRO) and not self.is_ours(interface.program_id)
 
     def describe(self, interface: Interface) -> str:
-        if (owner := self.owner(interface)) and not self.has_stranger(interface):
+        if (owner := self.owner(interface)) and not self.has_foreign_xdp(interface):
             return f"{interface.name} runs " + (f"switch {owner.description['id']}" if owner.is_switch else "a sink")
         return f"{interface.name} runs the XDP program {self.xdp_name(interface)} (ID {interface.program_id})"

@@ -1,7 +1,7 @@
 """The shapes of the maps that only the programs write. The header that uses each one explains it."""
 
-from recipe_ebpf.btf import U8, U16, U32, U64, Array, Struct
-from recipe_ebpf.syscall import DEVMAP, LRU_HASH, PERCPU_ARRAY, RINGBUF, MapShape
+from recipe_ebpf.kernel.btf import U8, U16, U32, U64, Array, Struct
+from recipe_ebpf.kernel.syscall import DEVMAP, LRU_HASH, PERCPU_ARRAY, RINGBUF, MapShape
 
 SLOTS = (
     *("settings", "counters", "table", "scope_prefixes", "scope_ports", "zero"),

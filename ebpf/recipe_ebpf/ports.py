@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from enum import IntFlag
 from typing import NamedTuple
 
-from recipe_ebpf.btf import U8, U16, U32, U64, Array, Struct
-from recipe_ebpf.syscall import ARRAY, HASH, NO_PREALLOC, Map, MapShape
+from recipe_ebpf.kernel.btf import U8, U16, U32, U64, Array, Struct
+from recipe_ebpf.kernel.syscall import ARRAY, HASH, NO_PREALLOC, Map, MapShape
 
 LOW_PORTS = 512  # Interface indexes below this have their own map.
 MAX_PORTS = 16_384

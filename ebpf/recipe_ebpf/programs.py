@@ -11,9 +11,9 @@ from recipe_codes.code import Code
 from recipe_ebpf import counters, maps, ports
 from recipe_ebpf.compiler import SOURCES, Template, compile_program
 from recipe_ebpf.installed import EGRESS, SINK, SWITCH, Installed, settings_map
+from recipe_ebpf.kernel.syscall import SCHED_CLS, XDP, XDP_ON_DEVMAP, Map, MapShape, Program, ProgramKind
 from recipe_ebpf.scope import scope_defines, scope_maps
 from recipe_ebpf.settings import MAX_MTU, TC_HOOK, XDP_HOOK, Mode
-from recipe_ebpf.syscall import SCHED_CLS, XDP, XDP_ON_DEVMAP, Map, MapShape, Program, ProgramKind
 
 
 def _compile(file: str, name: str, kind: ProgramKind, defines: Mapping[str, object]) -> Template:

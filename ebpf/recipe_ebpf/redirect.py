@@ -8,7 +8,7 @@ from pyroute2.netlink import NLM_F_DUMP, NLM_F_REQUEST, genlmsg
 from pyroute2.netlink.generic import GenericNetlinkSocket
 
 from recipe_ebpf.installed import Survey
-from recipe_ebpf.interfaces import NATIVE, Interface, find_peer
+from recipe_ebpf.kernel.interfaces import NATIVE, Interface, find_peer
 from recipe_ebpf.ports import PortFlag
 
 _DEV_GET = 1

@@ -5,8 +5,8 @@ import struct
 import numpy as np
 
 from recipe_codes.scope import MAX_ENTRIES, PROTOCOLS, Scope
-from recipe_ebpf.btf import U8, U16, U32, Array, Struct
-from recipe_ebpf.syscall import LPM_TRIE, NO_PREALLOC, Map, MapShape
+from recipe_ebpf.kernel.btf import U8, U16, U32, Array, Struct
+from recipe_ebpf.kernel.syscall import LPM_TRIE, NO_PREALLOC, Map, MapShape
 from recipe_ebpf.wire import port_table, sample_threshold
 
 _PREFIX_KEY = struct.Struct("IHH16s")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from recipe_codes.errors import UsageError
+from recipe_common.errors import UsageError
 
 CARRIERS = ("ipid", "option")
 PROTOCOLS = ("t", "d")

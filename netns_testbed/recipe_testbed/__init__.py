@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from recipe_codes.lazy import exports
+from recipe_common.lazy import exports
 
 if TYPE_CHECKING:
     from recipe_testbed.testbed import Testbed
@@ -10,4 +10,4 @@ if TYPE_CHECKING:
 
 __all__ = ["Testbed", "Trace"]
 
-__getattr__ = exports(__name__, {"testbed": ["Testbed"], "tracing": ["Trace"]})
+__getattr__ = exports(__name__, {".testbed": ["Testbed"], ".tracing": ["Trace"]})

@@ -8,14 +8,14 @@ from typing import TypeVar
 
 from recipe_agent import load_switch
 from recipe_codes.code import Code
-from recipe_codes.topology.model import HOST, Node
-from recipe_ebpf.interfaces import ETHTOOL_SET_TX_CHECKSUM, ethtool
-from recipe_ebpf.netns import FOLDER, entered
+from recipe_ebpf.kernel.interfaces import ETHTOOL_SET_TX_CHECKSUM, ethtool
+from recipe_ebpf.kernel.netns import FOLDER, entered
 from recipe_ebpf.settings import Mode
 from recipe_testbed import messages, namespaces
 from recipe_testbed.cable import fit_cable
 from recipe_testbed.plan import Plan
 from recipe_testbed.routing import Routes, plan_routes
+from recipe_topology.model import HOST, Node
 
 Item = TypeVar("Item")
 OPTION_LINK_MTU = 1600

@@ -5,9 +5,9 @@ from functools import lru_cache
 
 from pyroute2 import IPRoute, NetlinkError
 
-from recipe_codes.errors import RecipeError
+from recipe_common.errors import RecipeError
 from recipe_ebpf.compiler import SOURCES, compile_program
-from recipe_ebpf.syscall import SCHED_CLS, Map, Program
+from recipe_ebpf.kernel.syscall import SCHED_CLS, Map, Program
 
 _EGRESS = "ffff:fff3"
 

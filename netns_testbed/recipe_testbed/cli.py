@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from recipe_codes.console import Commands, json_option, note, print_json, print_table, printable
-from recipe_codes.errors import RecipeError, UsageError
-from recipe_codes.files import write_atomically
 from recipe_codes.limits import SCHEMES, WIRES
+from recipe_common.console import Commands, json_option, note, print_json, print_table, printable
+from recipe_common.errors import RecipeError, UsageError
+from recipe_common.files import write_atomically
 from recipe_ebpf.settings import CARRIERS, HOOKS, PROTOCOLS, XDP_HOOK, Mode
 from recipe_testbed import state
 
@@ -138,8 +138,8 @@ def exec_(node: str, command: tuple[str, ...], name: str) -> None:
     """Run COMMAND on NODE, as in: exec h1 -- ping -c 3 198.18.4.2"""
     import os
 
-    from recipe_ebpf.netns import entered
-    from recipe_ebpf.syscall import require_root
+    from recipe_ebpf.kernel.netns import entered
+    from recipe_ebpf.kernel.syscall import require_root
 
     testbed = _open(name)
     require_root()

@@ -11,9 +11,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
-from recipe_codes.errors import RecipeError
-from recipe_ebpf.netns import entered
-from recipe_ebpf.syscall import libc
+from recipe_common.errors import RecipeError
+from recipe_ebpf.kernel.netns import entered
+from recipe_ebpf.kernel.syscall import libc
 
 _START_SECONDS = 300  # The very first start compiles the engine.
 _PR_SET_PDEATHSIG = 1

@@ -1,14 +1,14 @@
 """Links that fail, recover, or lose packets."""
 
-from recipe_codes.topology.model import Link
-from recipe_codes.topology.routes import ShortestPaths
 from recipe_ebpf.installed import Survey
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.ports import PortFlag
 from recipe_testbed import messages
 from recipe_testbed.cable import fit_cable
 from recipe_testbed.plan import Plan
 from recipe_testbed.routing import plan_routes
+from recipe_topology.model import Link
+from recipe_topology.routes import ShortestPaths
 
 
 def set_loss(plan: Plan, link: Link, share: float) -> None:

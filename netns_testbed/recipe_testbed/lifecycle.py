@@ -10,16 +10,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
-from recipe_codes.errors import RecipeError
-from recipe_codes.files import FilePath, write_atomically
 from recipe_codes.limits import MAX_BLOCKS, PRIME
-from recipe_codes.topology.model import Topology
-from recipe_ebpf.netns import FOLDER
+from recipe_common.errors import RecipeError
+from recipe_common.files import FilePath, write_atomically
+from recipe_ebpf.kernel.netns import FOLDER
+from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.settings import MAX_IPID_HOPS, Mode
-from recipe_ebpf.syscall import require_root
 from recipe_testbed import namespaces, state
 from recipe_testbed.plan import Plan, check_name, with_routers
 from recipe_testbed.state import State
+from recipe_topology.model import Topology
 
 if TYPE_CHECKING:
     from recipe_codes.code import Code
@@ -46,8 +46,8 @@ def propose(
     routers: Collection[str],
     rng: random.Random,
 ) -> Proposal:
-    from recipe_codes.topology.loading import load_topology
-    from recipe_codes.topology.routes import ShortestPaths, with_hosts
+    from recipe_topology.loading import load_topology
+    from recipe_topology.routes import ShortestPaths, with_hosts
 
     topology = source if isinstance(source, Topology) else load_topology(source)
     topology = with_routers(with_hosts(topology), routers)
@@ -112,9 +112,9 @@ def check_vacant(plan: Plan) -> None:
 def bring_up(proposal: Proposal, code: "Code", rng: random.Random) -> None:
     """All of it, or after an error or Ctrl-C none of it."""
     from recipe_codes.codefile import save_code
-    from recipe_codes.topology.yaml_format import format_topology
     from recipe_ebpf.programs import SwitchBuild
     from recipe_testbed.build import build
+    from recipe_topology.yaml_format import format_topology
 
     plan = proposal.plan
     check_vacant(plan)

@@ -12,13 +12,13 @@ from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP, ifinfmsg
 from pyroute2.netlink.rtnl.ndmsg import NUD_PERMANENT, ndmsg
 from pyroute2.netlink.rtnl.rtmsg import RTNH_F_ONLINK, rtmsg
 
-from recipe_codes.errors import RecipeError
-from recipe_codes.scope import Prefix
-from recipe_codes.topology.model import HOST
-from recipe_ebpf import netlink
-from recipe_ebpf.netlink import encode
-from recipe_ebpf.netns import entered
+from recipe_common.errors import RecipeError
+from recipe_common.prefixes import Prefix
+from recipe_ebpf.kernel import netlink
+from recipe_ebpf.kernel.netlink import encode
+from recipe_ebpf.kernel.netns import entered
 from recipe_testbed.plan import GATEWAYS, Plan, Port
+from recipe_topology.model import HOST
 
 FAMILIES = {4: AF_INET, 6: AF_INET6}
 LOOPBACK = 1

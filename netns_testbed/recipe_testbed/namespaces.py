@@ -11,9 +11,9 @@ from pathlib import Path
 
 from pyroute2 import netns
 
-from recipe_codes.errors import RecipeError
-from recipe_ebpf.netns import CLONE_NEWNET, FOLDER, returning, sysctl
-from recipe_ebpf.syscall import last_error, libc
+from recipe_common.errors import RecipeError
+from recipe_ebpf.kernel.netns import CLONE_NEWNET, FOLDER, returning, sysctl
+from recipe_ebpf.kernel.syscall import last_error, libc
 
 MARK = "RECIPE_TESTBED"  # In the environment of every process that a testbed starts, and so of their children.
 _GRACE_SECONDS = 2.0

@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 import networkx as nx
 import numpy as np
 
-from recipe_codes.console import printable
-from recipe_codes.topology.model import HOST, ROUTER, Link, Topology
+from recipe_common.console import printable
+from recipe_topology.model import HOST, ROUTER, Link, Topology
 
 WIDTH, MAX_HEIGHT, MARGIN = 880, 620, 48
 MAX_PATHS = 8

@@ -7,9 +7,9 @@ from functools import cached_property
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import NamedTuple
 
-from recipe_codes.errors import RecipeError, UsageError
-from recipe_codes.scope import Prefix
-from recipe_codes.topology.model import HOST, ROUTER, SWITCH, Link, Topology
+from recipe_common.errors import RecipeError, UsageError
+from recipe_common.prefixes import Prefix
+from recipe_topology.model import HOST, ROUTER, SWITCH, Link, Topology
 
 MAX_NODES = 2500
 MAX_LINKS = 6000

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recipe_codes.scope import Prefix
-from recipe_codes.topology.model import Link
-from recipe_codes.topology.routes import ShortestPaths
+from recipe_common.prefixes import Prefix
 from recipe_testbed.plan import Plan
+from recipe_topology.model import Link
+from recipe_topology.routes import ShortestPaths
 
 NextHops = tuple[str, ...]  # Empty means unreachable.
 Routes = dict[Prefix, NextHops]

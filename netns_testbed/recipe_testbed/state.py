@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from recipe_codes.errors import RecipeError
-from recipe_codes.files import write_atomically
+from recipe_common.errors import RecipeError
+from recipe_common.files import write_atomically
 
 ROOT = Path("/run/recipe-testbed")
 DEFAULT_NAME = "recipe"

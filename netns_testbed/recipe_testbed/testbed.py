@@ -10,16 +10,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from recipe_codes.errors import RecipeError, UsageError
-from recipe_codes.files import FilePath, write_atomically
-from recipe_codes.topology.loading import load_topology
-from recipe_codes.topology.model import HOST, Link, Topology
-from recipe_ebpf.netns import entered
+from recipe_common.errors import RecipeError, UsageError
+from recipe_common.files import FilePath, write_atomically
+from recipe_ebpf.kernel.netns import entered
+from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.settings import XDP_HOOK, Mode
-from recipe_ebpf.syscall import require_root
 from recipe_testbed import lifecycle, state
 from recipe_testbed.namespaces import MARK
 from recipe_testbed.plan import Plan, check_name
+from recipe_topology.loading import load_topology
+from recipe_topology.model import HOST, Link, Topology
 
 if TYPE_CHECKING:
     from recipe_codes.code import Code
@@ -100,7 +100,7 @@ class Testbed:
 
     def _ends(self, src: str | None, dst: str | None) -> tuple[str, str]:
         """A switch stands for its first host."""
-        from recipe_codes.topology.routes import ShortestPaths
+        from recipe_topology.routes import ShortestPaths
 
         if src is None and dst is None:
             return ShortestPaths(self._plan.topology, self._down_links()).farthest()[:2]

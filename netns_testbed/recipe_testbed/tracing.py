@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from recipe_codes.errors import UsageError
+from recipe_common.errors import UsageError
 from recipe_testbed.decoder_process import decoder_process
 from recipe_testbed.plan import Plan
 from recipe_testbed.traffic import TCP_OVERHEAD, traffic

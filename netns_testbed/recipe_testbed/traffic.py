@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.netns import entered
 from recipe_testbed.messages import FAMILIES
 from recipe_testbed.plan import Plan
 

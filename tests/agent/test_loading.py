@@ -10,12 +10,12 @@ import pytest
 
 from recipe_agent import Mode, load_switch, switch_status, unload_switch
 from recipe_codes import RecipeError
-from recipe_ebpf import netlink, tc, xdp
 from recipe_ebpf.compiler import Template
 from recipe_ebpf.installed import Survey
-from recipe_ebpf.interfaces import list_interfaces
-from recipe_ebpf.netns import entered
-from recipe_ebpf.syscall import Map, Program
+from recipe_ebpf.kernel import netlink, tc, xdp
+from recipe_ebpf.kernel.interfaces import list_interfaces
+from recipe_ebpf.kernel.netns import entered
+from recipe_ebpf.kernel.syscall import Map, Program
 from tests.support.codes import code_of
 from tests.support.commands import invoke, invoke_json, refusal, run
 from tests.support.lab import EMPTY, Chain, attach_to
@@ -54,7 +54,7 @@ def leftovers(namespace):
     return sorted((at.interface.name, at.program.name) for at in (*survey.ingress, *survey.egress))
 
 
-def add_stranger(namespace, device):
+def add_foreign_program(namespace, device):
     attach_to(namespace, device, replace(EMPTY, name="firewall").load({}))
 
 
@@ -100,7 +100,7 @@ def test_without_root_or_bcc(agent, monkeypatch):
 
 
 def test_another_program_is_named_and_left_unless_forced(chain, agent):
-    add_stranger(chain.routers[0], "right")
+    add_foreign_program(chain.routers[0], "right")
     for verb in ("load", "unload"):
         assert "right runs the XDP program firewall" in refusal(*agent(verb, *BOTH))
     assert "use --hook tc" in refusal(*agent("load", *BOTH))
@@ -119,7 +119,7 @@ def test_a_load_that_fails_on_one_interface_is_undone_on_the_others(chain, monke
     def apply_after_a_rival(swaps, apply=xdp.apply):
         if swaps:
             monkeypatch.undo()
-            add_stranger(None, "right")
+            add_foreign_program(None, "right")
         return apply(swaps)
 
     before = leftovers(router)
@@ -289,9 +289,9 @@ def test_older_kernels_and_compilers_are_refused_by_name_and_newer_ones_called_u
         assert "Linux 5.10.0-28-amd64 is too old; use Linux 6.1" in refusal(*agent("load", *BOTH))
         assert "5.10.0-28-amd64 is too old" in invoke(*agent("doctor"), status=1).stdout
         assert "unloaded" in invoke(*agent("unload", "--all")).stderr
-    monkeypatch.setattr("recipe_ebpf.versions.bcc_version", lambda folder: (0, 18))
+    monkeypatch.setattr("recipe_ebpf.kernel.versions.bcc_version", lambda folder: (0, 18))
     assert "BCC 0.18 is too old; install BCC 0.26" in refusal(*agent("load", *BOTH))
-    monkeypatch.setattr("recipe_ebpf.versions.bcc_version", lambda folder: (0, 99))
+    monkeypatch.setattr("recipe_ebpf.kernel.versions.bcc_version", lambda folder: (0, 99))
     assert re.search(r"warning +BCC +0.99 .* is untested", invoke(*agent("doctor", "--carrier", "option")).stdout)
 
 

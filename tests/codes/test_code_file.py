@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from recipe_codes import RecipeError, Scope, UsageError, design_code, load_code, save_code
 from recipe_codes.codefile import _checksum
-from recipe_codes.switch_id import parse_switch_id
+from recipe_topology.switch_id import parse_switch_id
 from tests.support.codes import code_of
 from tests.support.damage import damaged
 

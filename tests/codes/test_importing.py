@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from recipe_codes import RecipeError, import_code
+from recipe_codes import RecipeError, import_code, load_code
 from recipe_codes.avst import unpack_avst
 from recipe_codes.distributions import shifted_soliton
 from recipe_codes.xdd import check_feasible
 from tests.support.codes import code_of
-from tests.support.commands import invoke
+from tests.support.commands import invoke, refusal
 from tests.support.damage import SAVED_AS, damaged
 
 CLEAN = "1\n0.5,0.5\n0.5,0.166667,0.333333\n"
@@ -22,6 +22,9 @@ SPREADSHEETS = {name: save(CLEAN) for name, save in SAVED_AS.items()} | {
     "comments and a column of remarks": (
         b"# mine\nhop,degree,probability,remark\n1,1,1,ok\n2,1,.5,\n2,2,.5,\n3,1,1/2,\n3,2,1/6,\n3,3,1/3,\n"
     ),
+    "an empty column": b"1,,,\n0.5,,0.5,\n0.5,,0.166667,0.333333\n",
+    "an empty column after the hops": b"k,,d=1,d=2,d=3\n1,,1,,\n2,,0.5,0.5,\n3,,0.5,0.166667,0.333333\n",
+    "a title to the left of the table": b"My code,,,\n,d1,d2,d3\n,1,,\n,0.5,0.5,\n,0.5,0.166667,0.333333\n",
     "json": b"[[1], [0.5, 0.5], [0.5, 0.166667, 0.333333]]",
 }
 
@@ -30,9 +33,9 @@ SPREADSHEETS = {name: save(CLEAN) for name, save in SAVED_AS.items()} | {
 def imported(tmp_path_factory):
     path = tmp_path_factory.mktemp("import") / "table"
 
-    def load(data):
+    def load(data, **options):
         path.write_bytes(data)
-        return import_code(path, rows=8)
+        return import_code(path, rows=8, **options)
 
     return load
 
@@ -84,3 +87,39 @@ def test_damage_gives_a_feasible_code_or_a_message(imported, data):
         assert ";" in str(error) or "give" in str(error) or "must" in str(error)
     else:
         check_feasible(code.xdd)
+
+
+def cumulative_pairs(apa):
+    pairs = np.stack([apa.add, apa.add + apa.skip], axis=-1)[1:, :-1]
+    return "".join("".join(f"{value:e}," for value in hop.ravel()) + "\n" for hop in pairs)
+
+
+def test_cumulative_pairs_need_their_flag_and_the_refusal_says_so(tmp_path):
+    code = code_of("hrs", 8)
+    (tmp_path / "apa.txt").write_text(cumulative_pairs(code.apa))
+    arguments = "code", "import", tmp_path / "apa.txt", "-o", tmp_path / "code"
+    assert "add --cumulative" in refusal(*arguments)
+    invoke(*arguments, "--cumulative")
+    assert load_code(tmp_path / "code").xdd == pytest.approx(code.xdd, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (CLEAN, "line 1: hop 1 needs a pair"),
+        ("0,0,\n0,0,0.5,0.25,\n", "line 2, degree 1: the second of a pair is add plus skip"),
+        ("0,0,\n0,0,0.5,1.25,\n", "line 2, degree 1: add, skip and replace must be"),
+        ("0,0,\n0,0,0.5,1,\n", "not equally likely"),
+        ("0,0,\n" * 256, "keep the first 254 lines"),
+    ],
+)
+def test_bad_cumulative_pairs_are_refused_by_cause(imported, text, cause):
+    with pytest.raises(RecipeError, match=cause):
+        imported(text.encode(), cumulative=True)
+
+
+@pytest.mark.parametrize("scheme", ["hrs", "qps"])
+def test_a_code_on_the_bound_survives_rounding(imported, scheme):
+    xdd = code_of(scheme, 8).xdd
+    text = "".join(",".join(f"{value:.4f}" for value in hop[1:]) + "\n" for hop in xdd[1:])
+    assert imported(text.encode()).xdd == pytest.approx(xdd, abs=1e-3)

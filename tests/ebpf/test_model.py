@@ -9,8 +9,9 @@ from scapy.layers.l2 import Ether
 
 from recipe_agent import Mode
 from recipe_codes import load_code
+from recipe_ebpf.kernel.ring import Ring
 from recipe_ebpf.layers import RecipeOption, RecipeOption6, hop_by_hop
-from recipe_ebpf.ring import Ring
+from recipe_ebpf.wire import OBSERVATION
 from tests.support import model
 from tests.support.codes import code_of
 from tests.support.packets import ETHER, ipv4, ipv6, random_packet
@@ -71,7 +72,9 @@ def test_the_option_matches_the_model_and_the_sink_restores_the_packet(rig, sche
 
     sink = rig.sink(code, hook=hook)
     assert [result.frame for result in rig.arrive(sink, frames)] == sent
-    for seen, frame, mark in zip(Ring(sink.installed.maps["reports"]).read(1000), sent, marks, strict=True):
+    for seen, frame, mark in zip(
+        Ring(sink.installed.maps["reports"], OBSERVATION).read(1000), sent, marks, strict=True
+    ):
         hashed = model.packet_hash(code, *model.transport(frame), model.KINDS["option", protocol], mark.nonce)
         codeword = model.to_codeword(code, mark.codeword, hashed, 5)
         assert (seen["hash"], seen["hops"], seen["codeword"]) == (hashed, 5, codeword)

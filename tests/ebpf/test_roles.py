@@ -11,8 +11,9 @@ from scapy.layers.inet import ICMP, TCP, UDP
 
 from recipe_agent import Mode
 from recipe_codes import Scope
-from recipe_decoder.observation import from_records
-from recipe_ebpf.ring import Ring, take_records
+from recipe_decoder.sources.observations import from_records
+from recipe_ebpf.kernel.ring import Ring, take_records
+from recipe_ebpf.wire import OBSERVATION
 from tests.support import model
 from tests.support.codes import code_of
 from tests.support.packets import CASES, DATAGRAM, ETHER, MAX_HOPS, SEGMENT, ipv4, ipv6
@@ -96,7 +97,7 @@ def test_an_egress_switch_reports_the_option_and_removes_it(rig, code, frame):
     switch = rig.switch(code, 7, OPTION, egress=True)
     result, counters = rig.counted(rig.cross, switch, model.put_option(frame, FORGED))
     assert (result, counters) == (frame, {"multiply", "observed", "removed"})
-    (seen,) = from_records(Ring(switch.installed.maps["reports"]).read(10))
+    (seen,) = from_records(Ring(switch.installed.maps["reports"], OBSERVATION).read(10))
     assert (seen.hops, seen.sport, seen.dport, seen.carrier) == (5, 40000, 80, "option")
 
 
@@ -130,7 +131,7 @@ def test_the_sink_resets_the_id_unless_asked_to_keep_it(rig, code):
 
 def test_a_full_ring_is_counted_and_reading_goes_on_around_its_end(rig, code):
     sink, frame = rig.sink(code, keep_marks=True), model.routed(TCP4)
-    ring = Ring(sink.installed.maps["reports"])
+    ring = Ring(sink.installed.maps["reports"], OBSERVATION)
     rig.arrive(sink, [frame], repeat=ring.capacity + 50)
     assert sink.installed.counters()["reported"] == {"observed": ring.capacity, "ring_full": 50, "sampled_out": 0}
     assert len(ring.read(10**6)) == ring.capacity
@@ -140,7 +141,7 @@ def test_a_full_ring_is_counted_and_reading_goes_on_around_its_end(rig, code):
 
 def test_a_sampled_flow_is_thinned_out_and_others_are_not(rig, code):
     sink, frame = rig.sink(code, keep_marks=True), model.routed(TCP4)
-    ring = Ring(sink.installed.maps["reports"])
+    ring = Ring(sink.installed.maps["reports"], OBSERVATION)
     rig.arrive(sink, [frame])
     sink.installed.maps["sampled"].put(ring.read(1)["flow"].tobytes(), struct.pack("QQ", 0, 0))
     rig.arrive(sink, [frame, model.routed(CASES["udp"].frame)], repeat=10_000)
@@ -152,7 +153,7 @@ def test_a_sampled_flow_is_thinned_out_and_others_are_not(rig, code):
 def test_the_ring_is_read_with_the_barriers_that_arm64_needs():
     fixed = np.frombuffer(bytes(16), np.uint64)
     reader = numba.njit(take_records.py_func)
-    reader(np.zeros(1, np.uint64), fixed, fixed, np.zeros(0, np.uint64))
+    reader(np.zeros(1, np.uint64), fixed, fixed, np.zeros(0, np.uint64), 1)
     (instructions,) = reader.inspect_llvm().values()
     assert len(re.findall(r"load atomic i64.* acquire", instructions)) >= 3  # Both positions, and each record's length.
     assert re.search(r"store atomic i64.* release", instructions)

@@ -12,8 +12,8 @@ import pytest
 
 from recipe_agent import Mode, load_switch
 from recipe_ebpf.installed import Survey
-from recipe_ebpf.interfaces import list_interfaces
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.interfaces import list_interfaces
+from recipe_ebpf.kernel.netns import entered
 from tests.support.codes import code_of
 from tests.support.commands import command, invoke, refusal, wait_for
 from tests.support.lab import Chain

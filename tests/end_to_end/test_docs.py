@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from recipe_decoder.events import REASONS
+from recipe_decoder.engine.events import REASONS
 from recipe_ebpf.counters import NAMES
 from tests.support.commands import BIN, REPOSITORY, invoke_json, run
 

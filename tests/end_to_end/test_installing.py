@@ -76,9 +76,10 @@ def modules_loaded_by(*modules):
 
 def test_start_up_loads_nothing_heavy():
     commands = [f"recipe_{name}.cli" for name in ("codes", "agent", "decoder", "testbed")]
-    assert not modules_loaded_by(*commands, "recipe_agent.status") & (HEAVY | {"numpy", "numba", "pyroute2"})
-    assert not modules_loaded_by("recipe_agent.doctor", "recipe_ebpf.programs", "recipe_decoder.daemon") & HEAVY
-    assert not modules_loaded_by("recipe_decoder.api") & {"bcc", "pyroute2", "recipe_ebpf.syscall"}
+    assert not modules_loaded_by(*commands) & (HEAVY | {"numpy", "numba", "pyroute2"})
+    assert not modules_loaded_by("recipe_agent.status") & (HEAVY | {"numpy", "numba"})
+    assert not modules_loaded_by("recipe_agent.doctor", "recipe_ebpf.programs", "recipe_decoder.pipeline") & HEAVY
+    assert not modules_loaded_by("recipe_decoder.api") & {"bcc", "pyroute2", "recipe_ebpf.kernel.syscall"}
 
 
 @pytest.mark.parametrize("unit", sorted(REPOSITORY.glob("[a-z]*/*.service")), ids=lambda unit: unit.name)

@@ -13,7 +13,7 @@ from urllib.parse import urlencode
 
 import pytest
 
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.netns import entered
 from tests.support.codes import code_of
 from tests.support.commands import BIN, REPOSITORY, command, run, wait_for
 from tests.support.lab import Chain

@@ -4,7 +4,7 @@ import numpy as np
 
 from recipe_codes.avst import unpack_avst
 from recipe_decoder import Limits
-from recipe_decoder.tracker import Tracker
+from recipe_decoder.engine.tracker import Tracker
 from recipe_ebpf import wire
 
 SRC, DST = 0xC6120000, 0xC6130000  # 198.18.0.0 and 198.19.0.0
@@ -72,10 +72,10 @@ def new_tracker(code, topology=None, known_paths=True, **limits):
 
 
 def observe(tracker, *batches):
-    return [event for batch in batches for notices in tracker.observe(batch) for event in notices.events]
+    return [event for batch in batches for found in tracker.observe(batch) for event in found.events]
 
 
 def decode(code, *batches, **options):
     """Every event, with those at the end of the flows."""
     tracker = new_tracker(code, **options)
-    return observe(tracker, *batches) + [event for notices in tracker.expire() for event in notices.events]
+    return observe(tracker, *batches) + [event for found in tracker.expire() for event in found.events]

@@ -7,10 +7,10 @@ from contextlib import ExitStack
 from itertools import pairwise
 
 from recipe_agent import load_switch, switch_status
-from recipe_ebpf import xdp
 from recipe_ebpf.compiler import Template
-from recipe_ebpf.interfaces import list_interfaces, select
-from recipe_ebpf.netns import entered, sysctl
+from recipe_ebpf.kernel import xdp
+from recipe_ebpf.kernel.interfaces import list_interfaces, select
+from recipe_ebpf.kernel.netns import entered, sysctl
 from recipe_testbed.decoder_process import decoder_process
 from tests.support.commands import run, wait_for
 from tests.support.listener import listening

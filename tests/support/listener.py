@@ -1,23 +1,23 @@
-"""The live decoder's feed and engine, without a process of their own."""
+"""The live decoder's source and engine, without a process of their own."""
 
 from contextlib import contextmanager
 
 from recipe_decoder import Limits
-from recipe_decoder.feed import SinkOptions, open_feed
-from recipe_decoder.tracker import Tracker
+from recipe_decoder.engine.tracker import Tracker
+from recipe_decoder.sources.live import SinkOptions, open_live_source
 
 
 class Listener:
-    def __init__(self, code, feed):
-        self.feed, self.tracker = feed, Tracker(code, None, Limits(10_000, 16), known_paths=False)
-        self.tracker.on_sampling = feed.set_sampling
+    def __init__(self, code, source):
+        self.source, self.tracker = source, Tracker(code, None, Limits(10_000, 16), known_paths=False)
+        self.tracker.on_sampling = source.set_sampling
         self.seen = []
 
     def _keep(self, batches):
-        self.seen += [event for notices in batches for event in notices.events]
+        self.seen += [event for found in batches for event in found.events]
 
     def poll(self):
-        self._keep(self.tracker.observe(self.feed.read_rest()))
+        self._keep(self.tracker.observe(self.source.read_rest()))
         return self.seen
 
     def finish(self):
@@ -33,10 +33,10 @@ class Listener:
         return [event.reason or list(event.path) for event in events]
 
     def counters(self):
-        return self.feed.sources[0].load.counters()
+        return self.source.readers[0].load.counters()
 
 
 @contextmanager
 def listening(namespace, code, devices, hook="xdp", keep_marks=False):
-    with open_feed(code, devices, namespace, SinkOptions(hook, keep_marks)) as feed:
-        yield Listener(code, feed)
+    with open_live_source(code, devices, namespace, SinkOptions(hook, keep_marks)) as source:
+        yield Listener(code, source)

@@ -5,8 +5,8 @@ import struct
 from recipe_agent.switch import prepare_switch
 from recipe_agent.wiring import Wiring
 from recipe_ebpf.installed import Survey
-from recipe_ebpf.interfaces import list_interfaces, select
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.interfaces import list_interfaces, select
+from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.ports import PortFlag
 from recipe_ebpf.programs import SwitchBuild, new_sink
 from tests.support import model

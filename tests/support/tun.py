@@ -7,7 +7,7 @@ import struct
 import threading
 from contextlib import ExitStack, contextmanager, suppress
 
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.netns import entered
 
 _TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 

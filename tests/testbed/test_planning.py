@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recipe_codes import load_topology
-from recipe_codes.topology.model import Node, make_topology
-from recipe_codes.topology.routes import ShortestPaths, with_hosts
 from recipe_testbed.picture import compose, to_dot, to_svg
 from recipe_testbed.plan import Plan
 from recipe_testbed.routing import plan_routes
+from recipe_topology.model import Node, make_topology
+from recipe_topology.routes import ShortestPaths, with_hosts
 from tests.support.commands import REPOSITORY, invoke_json, refusal, run
 
 

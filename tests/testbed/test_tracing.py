@@ -7,7 +7,7 @@ import pytest
 
 from recipe_agent import Mode, load_switch, switch_status
 from recipe_codes import evaluate_code, load_topology
-from recipe_ebpf.syscall import Program
+from recipe_ebpf.kernel.syscall import Program
 from recipe_testbed import Testbed
 from recipe_testbed.plan import Plan
 from recipe_testbed.truth import Flow, true_nodes

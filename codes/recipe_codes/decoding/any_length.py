@@ -12,8 +12,8 @@ from recipe_codes.decoding.known import match_known
 from recipe_codes.decoding.rules import Rules, Workspace
 from recipe_codes.decoding.walks import MAX_STEPS, match_walks
 from recipe_codes.hashing import pick
-from recipe_codes.jit import compiled
 from recipe_codes.limits import PRIME
+from recipe_common.jit import compiled
 
 
 @compiled
@@ -30,7 +30,7 @@ def _consult(rules: Rules, hints: Hints, state: Record, work: Workspace) -> None
             return
     steps, share = 0, 1.0
     for hops in range(1, rules.max_hops + 1 if state.may_walk else 0):
-        found, tried, more = match_walks(hints.atlas, state.origin, state.goal, rules, work, state.rank, hops)
+        found, tried, more = match_walks(hints.graph, state.origin, state.goal, rules, work, state.rank, hops)
         steps += more
         share /= 2 if tried else 1  # Each length gets half of the error that the shorter ones leave.
         if found == 1:

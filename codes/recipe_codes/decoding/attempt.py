@@ -10,13 +10,13 @@ import numpy as np
 
 from recipe_codes.arrays import Blocks, Record, Word
 from recipe_codes.decoding import family
-from recipe_codes.decoding.atlas import Atlas
 from recipe_codes.decoding.evidence import ERROR
 from recipe_codes.decoding.known import KnownPaths, first_entry, match_known
 from recipe_codes.decoding.rules import CONFLICT, NEW, Rules, Workspace
+from recipe_codes.decoding.switch_graph import SwitchGraph
 from recipe_codes.decoding.walks import MAX_STEPS, match_walks
-from recipe_codes.jit import compiled
 from recipe_codes.limits import PRIME
+from recipe_common.jit import compiled
 
 # Where the candidate came from.
 NO_CANDIDATE, EQUATIONS, KNOWN_PATH, TOPOLOGY = range(4)
@@ -35,7 +35,7 @@ ATTEMPT_FIELDS = [
     ("known_entry", "i8"),  # The known paths as they stood at the start; 0 once they are ruled out.
     ("risk", "f8"),  # The log of the chance that a wrong candidate would have come this far.
     ("goal_risk", "f8"),
-    ("origin", "i4"),  # The address ranges of the two ends in the atlas.
+    ("origin", "i4"),  # The address ranges of the two ends in the graph.
     ("goal", "i4"),
     ("attempt", "i4"),
     ("distinct", "i4"),
@@ -48,7 +48,7 @@ ATTEMPT_FIELDS = [
 
 class Hints(NamedTuple):
     known: KnownPaths
-    atlas: Atlas
+    graph: SwitchGraph
 
 
 @compiled
@@ -60,7 +60,7 @@ def begin(hints: Hints, state: Record, work: Workspace, use_hints: bool) -> None
     state.source, state.blocks = NO_CANDIDATE, len(work.candidate)
     use_hints = use_hints and state.attempt <= HINTED_ATTEMPTS
     state.known_entry = first_entry(hints.known, state.ends) if use_hints else 0
-    state.may_walk = use_hints and len(hints.atlas.ids) > 0
+    state.may_walk = use_hints and len(hints.graph.ids) > 0
 
 
 @compiled
@@ -95,7 +95,7 @@ def _consult(rules: Rules, hints: Hints, state: Record, work: Workspace, by_degr
             return
     if state.may_walk:
         hops = len(work.candidate) // rules.fragments
-        found, tried, steps = match_walks(hints.atlas, state.origin, state.goal, rules, work, state.rank, hops)
+        found, tried, steps = match_walks(hints.graph, state.origin, state.goal, rules, work, state.rank, hops)
         # XOR equations prune the search, so a later one may get further; rs would try the same walks.
         if found < 2 and (rules.is_rs or steps < MAX_STEPS):
             state.may_walk = False

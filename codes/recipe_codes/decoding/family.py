@@ -6,8 +6,8 @@ from recipe_codes.arrays import Blocks, Word
 from recipe_codes.decoding import polynomial, xor
 from recipe_codes.decoding.rules import Rules, Workspace
 from recipe_codes.hashing import pick
-from recipe_codes.jit import compiled, prefetch, signed
 from recipe_codes.limits import PRIME
+from recipe_common.jit import compiled, prefetch, signed
 
 
 @compiled

@@ -8,7 +8,7 @@ from recipe_codes.arrays import Blocks, Bytes, Ints, Word, Words
 from recipe_codes.decoding.family import copy_path, fits
 from recipe_codes.decoding.rules import Rules, Workspace
 from recipe_codes.hashing import absorb, pick
-from recipe_codes.jit import compiled, signed
+from recipe_common.jit import compiled, signed
 
 CAPACITY = 1 << 15
 MAX_TRIED = 1024  # Entries that one packet may look at.

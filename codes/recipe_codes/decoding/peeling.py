@@ -8,7 +8,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from recipe_codes.arrays import Blocks, Ints, Words
 from recipe_codes.decoding.rules import mask_words
 from recipe_codes.decoding.xor import ONE, bit, xor_sum
-from recipe_codes.jit import compiled, signed
+from recipe_common.jit import compiled, signed
 
 PENDING, SOLVED = 0, 1
 

@@ -2,8 +2,8 @@
 
 from recipe_codes.arrays import Blocks
 from recipe_codes.decoding.rules import CONFLICT, NEW, REDUNDANT, Workspace
-from recipe_codes.jit import compiled
 from recipe_codes.limits import PRIME
+from recipe_common.jit import compiled
 
 
 @compiled

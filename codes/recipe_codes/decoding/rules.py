@@ -9,8 +9,8 @@ from recipe_codes.arrays import Blocks, Bytes, Floats, Ints, Words
 from recipe_codes.avst import REPLACE, SKIP, unpack_avst
 from recipe_codes.code import Code
 from recipe_codes.decoding.evidence import log_pass_chances, packet_allowance
-from recipe_codes.jit import compiled
 from recipe_codes.limits import PRIME
+from recipe_common.jit import compiled
 
 # What an equation did to a system.
 NEW, REDUNDANT, CONFLICT = 0, 1, 2

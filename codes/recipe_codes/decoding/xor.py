@@ -6,7 +6,7 @@ from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 from recipe_codes.arrays import Blocks, Word, Words
 from recipe_codes.decoding.rules import CONFLICT, NEW, REDUNDANT, Rules, Workspace, mask_words
 from recipe_codes.hashing import draw, pick
-from recipe_codes.jit import compiled, signed
+from recipe_common.jit import compiled, signed
 
 ONE = np.uint64(1)
 

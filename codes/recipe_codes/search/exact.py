@@ -12,8 +12,8 @@ from scipy.optimize import brentq
 from scipy.special import gammaln
 
 from recipe_codes.arrays import Floats
-from recipe_codes.jit import compiled, entry_point
 from recipe_codes.search.meanfield import release_matrix
+from recipe_common.jit import compiled, entry_point
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
 _NEGLIGIBLE = 1e-13

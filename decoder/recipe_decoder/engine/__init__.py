@@ -1,1 +1,1 @@
-"""Observations in, events out, in compiled code and bounded memory. Nothing here does I/O."""
+"""Observations in, events out. It does no I/O, and reads no clock."""

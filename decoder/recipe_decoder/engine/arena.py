@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recipe_codes.arrays import Blocks, Ints, Words
-from recipe_codes.jit import compiled, signed
+from recipe_common.jit import compiled, signed
 
 TOP, LIVE = 0, 1
 _SLACK_WORDS = 1 << 17

@@ -1,10 +1,10 @@
-"""The engine's two entry points. Each returns early when the outbox is full, and is then called again."""
+"""The engine's two entry points. Each returns early when the event buffer is full, and is then called again."""
 
 from recipe_codes.arrays import Records
 from recipe_codes.decoding import family
 from recipe_codes.decoding.rules import workspace_words
-from recipe_codes.jit import compiled, entry_point
-from recipe_decoder.engine import flow, outbox, table
+from recipe_common.jit import compiled, entry_point
+from recipe_decoder.engine import event_buffer, flow, table
 from recipe_decoder.engine.arena import has_room
 from recipe_decoder.engine.flow import CLOCK, EVICTED, EXPIRED, OBSERVED, Engine
 from recipe_ebpf.wire import KIND_IPID
@@ -22,7 +22,7 @@ def _end(engine: Engine, slot: int, cause: int) -> None:
 @entry_point
 def expire(engine: Engine, before: int) -> bool:
     """End the flows last seen before that time. True when all have been."""
-    while not outbox.is_full(engine.outbox):
+    while not event_buffer.is_full(engine.events):
         slot = table.idle_flow(engine.table, before)
         if not slot:
             return True
@@ -35,7 +35,7 @@ def observe(engine: Engine, observations: Records) -> int:
     """Returns how many observations it took."""
     flows, counts = engine.table.flows, engine.counts
     done = 0
-    while done < len(observations) and not outbox.is_full(engine.outbox):
+    while done < len(observations) and not event_buffer.is_full(engine.events):
         seen, soon = observations[done], observations[min(done + _LOOK_AHEAD, len(observations) - 1)]
         table.anticipate(engine.table, soon.flow)
         family.anticipate(engine.rules, soon.hash)
@@ -51,7 +51,7 @@ def observe(engine: Engine, observations: Records) -> int:
         hops = most if flow.finds_length(engine.rules, seen.kind) else min(seen.hops, most)
         words = workspace_words(engine.rules, hops) + hops * engine.rules.fragments
         if (not slot and table.is_full(engine.table)) or not has_room(engine.arena, words):
-            _end(engine, table.victim(engine.table), EVICTED)
+            _end(engine, table.next_to_evict(engine.table), EVICTED)
             continue
         done += 1
         counts[OBSERVED] += 1

@@ -12,10 +12,10 @@ import numpy as np
 from recipe_codes.arrays import Ints, Record, Records, Word, Words
 from recipe_codes.decoding.attempt import ATTEMPT_FIELDS
 from recipe_codes.hashing import absorb, pick
-from recipe_codes.jit import compiled, prefetch
+from recipe_common.jit import compiled, prefetch
 
 # Slots 0 and 1 head the two circular queues, so 0 can also mean "no flow".
-NEWCOMERS, REGULARS, FIRST_SLOT = 0, 1, 2
+ONE_PACKET, ESTABLISHED, FIRST_SLOT = 0, 1, 2
 USED, FREE = 2, 3  # `counts` holds the length of each queue, then these.
 
 FLOW_STATE = np.dtype(
@@ -27,15 +27,14 @@ FLOW_STATE = np.dtype(
         ("streak", "i4"),  # Packets in a row that agreed with the confirmed path.
         ("last_time", "i8"),
         ("packets", "i8"),
-        ("conflicts", "i4"),  # Attempts that failed since the path was last certain.
+        ("failures", "i4"),  # Attempts that failed since the path was last certain.
         ("queue", "u1"),
         ("kind", "u1"),
         ("hops", "u1"),  # Of the attempt under way, or 0.
         ("path_hops", "u1"),  # Of the confirmed path, or 0.
-        ("longest", "u1"),  # Of a path too long for the code, or 0.
-        ("decoded", "u1"),  # No further `decoded` event is due.
-        ("stands", "u1"),  # The decoded path has not been refuted.
-        ("complained", "u1"),
+        ("excess_hops", "u1"),  # Of the last packet that came too far for the code.
+        ("progress", "u1"),  # These two hold a `State`.
+        ("trouble", "u1"),
         ("sampled", "u1"),
         ("from_next_door", "u1"),  # Its last packet had the TTL that a sender gives.
         *ATTEMPT_FIELDS,
@@ -53,7 +52,7 @@ class Table(NamedTuple):
 
 def new_table(max_flows: int) -> Table:
     flows = np.zeros(max_flows + FIRST_SLOT, FLOW_STATE)
-    flows["older"][REGULARS] = flows["newer"][REGULARS] = REGULARS
+    flows["older"][ESTABLISHED] = flows["newer"][ESTABLISHED] = ESTABLISHED
     counts = np.array([0, 0, FIRST_SLOT, 0], np.int64)
     return Table(flows, np.zeros(2 * max_flows, np.int32), counts, np.uint64(secrets.randbits(64)))
 
@@ -103,12 +102,12 @@ def _dequeue(table: Table, flow: Record) -> None:
 @compiled
 def touch(table: Table, slot: int) -> None:
     _dequeue(table, table.flows[slot])
-    _enqueue(table, slot, REGULARS)
+    _enqueue(table, slot, ESTABLISHED)
 
 
 @compiled
 def is_full(table: Table) -> bool:
-    return table.counts[NEWCOMERS] + table.counts[REGULARS] + FIRST_SLOT == len(table.flows)
+    return table.counts[ONE_PACKET] + table.counts[ESTABLISHED] + FIRST_SLOT == len(table.flows)
 
 
 @compiled
@@ -123,7 +122,7 @@ def insert(table: Table, key: Words) -> int:
     for word in range(len(key)):
         flow.key[word] = key[word]
     flow.chain, table.buckets[bucket] = table.buckets[bucket], slot
-    _enqueue(table, slot, NEWCOMERS)
+    _enqueue(table, slot, ONE_PACKET)
     return slot
 
 
@@ -146,7 +145,7 @@ def remove(table: Table, slot: int) -> None:
 @compiled
 def idle_flow(table: Table, before: int) -> int:
     """A flow last seen before that time, or 0."""
-    for queue in (NEWCOMERS, REGULARS):
+    for queue in (ONE_PACKET, ESTABLISHED):
         slot = table.flows[queue].newer
         if slot >= FIRST_SLOT and table.flows[slot].last_time < before:
             return slot
@@ -154,7 +153,7 @@ def idle_flow(table: Table, before: int) -> int:
 
 
 @compiled
-def victim(table: Table) -> int:
-    """Newcomers keep a quarter of the table, or no new flow would live to see its second packet."""
-    newcomers, regulars = table.counts[NEWCOMERS], table.counts[REGULARS]
-    return table.flows[NEWCOMERS if 3 * newcomers > regulars else REGULARS].newer
+def next_to_evict(table: Table) -> int:
+    """One-packet flows keep a quarter of the table, or no new flow would live to see its second packet."""
+    one_packet, established = table.counts[ONE_PACKET], table.counts[ESTABLISHED]
+    return table.flows[ONE_PACKET if 3 * one_packet > established else ESTABLISHED].newer

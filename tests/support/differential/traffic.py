@@ -9,7 +9,7 @@ from collections import defaultdict
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
-from recipe_ebpf.netns import entered
+from recipe_ebpf.kernel.netns import entered
 from tests.support import model
 from tests.support.differential.network import CLOSED_PORT, MARKED_PORT, OPEN_PORT, SOURCES
 

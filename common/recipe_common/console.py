@@ -1,0 +1,67 @@
+"""What the four commands share: error reporting, tables and options."""
+
+import io
+import json
+import os
+import signal
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import click
+
+from recipe_common.errors import RecipeError, UsageError
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+netns_option = click.option("--netns", metavar="NS", help="Work in this network namespace.")
+
+
+class Commands(click.Group):
+    """A command group that turns expected errors into one line and an exit status."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        kwargs["context_settings"] = {"help_option_names": ["-h", "--help"], "show_default": True}
+        super().__init__(*args, **kwargs)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # A name may be in a script that the locale lacks.
+        # SIGTERM must unwind as Ctrl-C does, or half-made things would stay.
+        previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(1)
+        except KeyboardInterrupt:
+            note("error: interrupted")
+            ctx.exit(1)
+        except (RecipeError, OSError) as error:
+            note(f"error: {error}")
+            ctx.exit(2 if isinstance(error, UsageError) else 1)
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that text from a file cannot drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def note(message: str) -> None:
+    click.echo(printable(message), err=True)
+
+
+def print_json(value: object) -> None:
+    click.echo(json.dumps(value))
+
+
+def print_table(rows: Iterable[Sequence[object]]) -> None:
+    """Aligned columns that never wrap or cut a cell, so that they suit a pipe too."""
+    from rich.cells import cell_len
+
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
+        click.echo("  ".join(padded).rstrip())

@@ -1,0 +1,87 @@
+"""How hot loops are compiled.
+
+No compiled function allocates: its callers in Python own every array. So none needs reference
+counting, which would cost more than the work.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, register_jitable
+
+from recipe_common.jit_cache import watch_dependencies
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+
+# Compiled code turns a mix of signed and unsigned integers into a float, unless one is cast.
+signed = cast(Callable[[Any], int], np.int64)
+
+
+def entry_point(function: Function) -> Function:
+    """For a function that Python calls. It is cached on disk, with all that it calls."""
+    try:
+        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # No folder can take the cache, so compile at each start.
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        watch_dependencies(dispatcher, function)
+    return dispatcher
+
+
+def compiled(function: Function) -> Function:
+    """For a function that compiled code calls. From Python it runs as plain Python.
+
+    It is inlined: a call would copy every array of the tuples that it is given, and halve the decoder's speed.
+    """
+    function.is_compiled = True  # type: ignore[attr-defined]
+    return register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(typing_context: Any, address: Any) -> Any:
+    """In compiled code: start to bring that address into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        how = [cgutils.int32_t(value) for value in (0, 3, 1)]  # To read, to keep, and as data.
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *(value.type for value in how)])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [pointer, *how])
+
+    return numba.void(address), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def load_acquire(typing_context: Any, address: Any) -> Any:
+    """In compiled code: the 64-bit word there. No later read is done before this one."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(builder.inttoptr(arguments[0], ir.IntType(64).as_pointer()), "acquire", 8)
+
+    return numba.int64(address), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def store_release(typing_context: Any, address: Any, value: Any) -> Any:
+    """In compiled code: write a 64-bit word there, once every earlier read is done."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store_atomic(arguments[1], builder.inttoptr(arguments[0], ir.IntType(64).as_pointer()), "release", 8)
+
+    return numba.void(address, numba.int64), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def copy_words(typing_context: Any, target: Any, source: Any, count: Any) -> Any:
+    """In compiled code: copy 64-bit words between two addresses, which need not be aligned."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointers = (builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[:2])
+        cgutils.raw_memcpy(builder, *pointers, arguments[2], 8)
+
+    return numba.void(target, source, numba.intp), generate

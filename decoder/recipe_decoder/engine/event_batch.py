@@ -1,0 +1,69 @@
+"""The events of one run of the engine. They become Python objects only if someone asks."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from recipe_codes.arrays import Records
+from recipe_codes.code import Code
+from recipe_decoder.engine.event_buffer import SPAN_BITS, UNKNOWN
+from recipe_decoder.engine.events import COLUMNS, EVENTS, Column, Event, Form, Path
+from recipe_decoder.engine.flow_keys import address_text
+from recipe_decoder.engine.naming import Namer
+
+
+def path_of(code: Code, blocks: list[int]) -> Path:
+    size = code.fragments
+    if UNKNOWN not in blocks:
+        return code.join_ids(blocks)
+    if size == 1:
+        return tuple([None if block == UNKNOWN else block for block in blocks])
+    hops = (blocks[start : start + size] for start in range(0, len(blocks), size))
+    return tuple(None if UNKNOWN in hop else code.join_ids(hop)[0] for hop in hops)
+
+
+@dataclass(frozen=True)
+class EventBatch:
+    records: Records
+    blocks: Records
+    code: Code
+    namer: Namer | None
+
+    def of_type(self, event: int) -> "EventBatch":
+        return replace(self, records=self.records[self.records["event"] == event])
+
+    def _stored(self, name: str, column: Column) -> list[Any]:
+        if not column.key_bytes:
+            return self.records[name].tolist()
+        part = np.ascontiguousarray(self.records["key"].copy().view(np.uint8)[:, column.key_bytes])
+        return part.view(f"{'V' if column.form == Form.ADDRESS else '<u'}{part.shape[1]}").reshape(-1).tolist()
+
+    def _paths(self, spans: list[int], if_empty: Path | None) -> list[Path | None]:
+        pool, places = self.blocks.tolist(), (divmod(span, 1 << SPAN_BITS) for span in spans)
+        return [path_of(self.code, pool[start : start + blocks]) if blocks else if_empty for start, blocks in places]
+
+    def _values(self, name: str, column: Column) -> list[Any]:
+        values = self._stored(name, column)
+        if column.form in (Form.PATH, Form.OPTIONAL_PATH):
+            values = self._paths(values, () if column.form == Form.PATH else None)
+        elif column.form != Form.NUMBER and column.form != Form.TIME:
+            convert: Any = {Form.CHOICE: column.choices.__getitem__, Form.FLAG: bool, Form.ADDRESS: address_text}[
+                column.form
+            ]
+            values = list(map(convert, values))
+        if column.events == EVENTS:
+            return values
+        has_it = np.array([event in column.events for event in EVENTS])[self.records["event"]].tolist()
+        return [value if applies else None for value, applies in zip(values, has_it, strict=True)]
+
+    @cached_property
+    def events(self) -> list[Event]:
+        if not len(self.records):
+            return []
+        events = list(map(Event, *(self._values(name, column) for name, column in COLUMNS.items())))
+        if self.namer:
+            for event in events:
+                self.namer.annotate(event)
+        return events

@@ -1,0 +1,94 @@
+"""Events as compiled code leaves them for Python to collect."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recipe_codes.arrays import Blocks, Ints, Record, Records
+from recipe_common.jit import compiled
+from recipe_decoder.engine.events import COLUMNS, Form
+
+# The first four are events. The last two tell the sink which flows to sample.
+DECODED, CONFIRMED, CHANGED, INCOMPLETE, SAMPLE, UNSAMPLE = range(6)
+TOO_FEW, IDENTICAL, DISAGREE, TOO_LONG, EVICTED = range(5)
+UNKNOWN = -1
+
+RECORDS, BLOCKS = 0, 1
+_CAPACITY = 4096
+_MOST_PER_PACKET = 4
+_MOST_BLOCKS_PER_PACKET = _MOST_PER_PACKET * 2 * 255 * 4  # Two paths of any length, with the widest IDs.
+
+# A path is where it starts in `EventBuffer.blocks`, shifted by SPAN_BITS, and then how many blocks it has.
+SPAN_BITS = 12
+_TYPES = {
+    Form.CHOICE: "u1",
+    Form.FLAG: "u1",
+    Form.NUMBER: "i8",
+    Form.TIME: "i8",
+    Form.PATH: "i4",
+    Form.OPTIONAL_PATH: "i4",
+}
+
+
+def _record_type() -> np.dtype[Any]:
+    own = [(name, _TYPES[column.form]) for name, column in COLUMNS.items() if not column.key_bytes]
+    return np.dtype([("key", "u8", 5), *sorted(own, key=lambda member: -np.dtype(member[1]).itemsize)], align=True)
+
+
+RECORD = _record_type()
+
+
+class EventBuffer(NamedTuple):
+    """A record is all zeros until it is posted."""
+
+    records: Records
+    blocks: Records
+    counts: Ints
+
+
+def new_event_buffer() -> EventBuffer:
+    return EventBuffer(np.zeros(_CAPACITY, RECORD), np.zeros(32 * _CAPACITY, np.int32), np.zeros(2, np.int64))
+
+
+def drain(buffer: EventBuffer) -> tuple[Records, Records]:
+    """Copies of the records and of their paths' blocks."""
+    posted = buffer.records[: buffer.counts[RECORDS]].view(np.uint64)
+    records, blocks = posted.copy().view(RECORD), buffer.blocks[: buffer.counts[BLOCKS]].copy()
+    posted[:] = buffer.counts[:] = 0
+    return records, blocks
+
+
+@compiled
+def is_full(buffer: EventBuffer) -> bool:
+    records_left, blocks_left = len(buffer.records) - buffer.counts[RECORDS], len(buffer.blocks) - buffer.counts[BLOCKS]
+    return records_left < _MOST_PER_PACKET or blocks_left < _MOST_BLOCKS_PER_PACKET
+
+
+@compiled
+def post(buffer: EventBuffer, event: int, flow: Record) -> Record:
+    record = buffer.records[buffer.counts[RECORDS]]
+    buffer.counts[RECORDS] += 1
+    for word in range(len(flow.key)):
+        record.key[word] = flow.key[word]
+    record.event, record.time_ns, record.packets, record.carrier = event, flow.last_time, flow.packets, flow.kind
+    return record
+
+
+@compiled
+def begin_path(buffer: EventBuffer, blocks: int) -> int:
+    """What a record holds for a path of the blocks that are appended next."""
+    return buffer.counts[BLOCKS] << SPAN_BITS | blocks
+
+
+@compiled
+def append_block(buffer: EventBuffer, value: int) -> None:
+    buffer.blocks[buffer.counts[BLOCKS]] = value
+    buffer.counts[BLOCKS] += 1
+
+
+@compiled
+def append_path(buffer: EventBuffer, path: Blocks) -> int:
+    span = begin_path(buffer, len(path))
+    for block in path:
+        append_block(buffer, block)
+    return span

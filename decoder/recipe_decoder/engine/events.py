@@ -1,0 +1,100 @@
+"""What the decoder reports.
+
+`Event` is the one definition of the fields. The engine's records, the Python objects and both JSON writers follow it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import MISSING, dataclass, field, fields
+from datetime import UTC, datetime
+from enum import IntEnum
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from recipe_codes.decoding.attempt import EVIDENCE
+from recipe_decoder.engine.flow_keys import CARRIERS, PROTOCOL_NAMES
+
+EVENTS = ("decoded", "confirmed", "changed", "incomplete")
+# In the order in which the engine numbers them.
+REASONS = {
+    "too_few_packets": "the flow ended before enough packets had come",
+    "identical_packets": "its packets repeat one another; the option carrier can trace such flows",
+    "equations_disagree": (
+        "its packets fit no single path: unmarked traffic, per-packet spraying, an ordinary router "
+        "on an ipid path, or switches with another code"
+    ),
+    "path_too_long": "it crossed more hops than the code covers, or its sender starts at an unusual TTL",
+    "evicted": "the decoder was full; raise --max-flows or --max-memory",
+}
+
+Path = tuple[int | None, ...]
+Names = tuple[str | None, ...]
+
+
+class Form(IntEnum):
+    CHOICE, FLAG, NUMBER, TIME, ADDRESS, PATH, OPTIONAL_PATH = range(7)
+
+
+class Column(NamedTuple):
+    """How the engine holds a field. `key_bytes` is its place in the flow's key, if it is part of that."""
+
+    form: Form
+    events: Sequence[str] = EVENTS  # Those that have it.
+    choices: Sequence[str] = ()
+    key_bytes: slice | None = None
+
+
+def _stored(form: Form, default: Any = MISSING, json_name: str | None = None, **how: Any) -> Any:
+    return field(default=default, metadata={"column": Column(form, **how), "json_name": json_name})
+
+
+_WITH_A_PATH, _WITHOUT = EVENTS[:3], EVENTS[3:]
+_PROTOCOLS = [PROTOCOL_NAMES.get(number, "") for number in range(max(PROTOCOL_NAMES) + 1)]
+
+
+@lru_cache(maxsize=16)
+def _second(seconds: int) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%S")
+
+
+def format_time(time_ns: int) -> str:
+    return f"{_second(time_ns // 10**9)}.{time_ns // 1000 % 10**6:06}Z"
+
+
+@dataclass(slots=True)
+class Event:
+    """docs/decoder.md describes each field. A field that does not apply is None."""
+
+    event: str = _stored(Form.CHOICE, choices=EVENTS)
+    time_ns: int = _stored(Form.TIME, json_name="time")
+    src: str = _stored(Form.ADDRESS, key_bytes=slice(0, 16))
+    dst: str = _stored(Form.ADDRESS, key_bytes=slice(16, 32))
+    proto: str = _stored(Form.CHOICE, choices=_PROTOCOLS, key_bytes=slice(36, 37))
+    sport: int = _stored(Form.NUMBER, key_bytes=slice(32, 34))
+    dport: int = _stored(Form.NUMBER, key_bytes=slice(34, 36))
+    path: Path = _stored(Form.PATH)
+    packets: int = _stored(Form.NUMBER)
+    carrier: str = _stored(Form.CHOICE, choices=CARRIERS)
+    evidence: str | None = _stored(Form.CHOICE, None, choices=EVIDENCE, events=_WITH_A_PATH)
+    loop: bool | None = _stored(Form.FLAG, None, events=_WITH_A_PATH)
+    reason: str | None = _stored(Form.CHOICE, None, choices=tuple(REASONS), events=_WITHOUT)
+    ended: bool | None = _stored(Form.FLAG, None, events=_WITHOUT)
+    previous: Path | None = _stored(Form.OPTIONAL_PATH, None)
+    # A topology adds these, in Python.
+    names: Names | None = None
+    previous_names: Names | None = None
+    unknown_switches: tuple[int, ...] | None = None
+    unknown_links: tuple[tuple[int, int], ...] | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        """What --json prints."""
+        given = ((name, getattr(self, name)) for name in JSON_NAMES)
+        return {
+            JSON_NAMES[name]: format_time(value) if name in _TIMES else value
+            for name, value in given
+            if value is not None
+        }
+
+
+JSON_NAMES: dict[str, str] = {one.name: one.metadata.get("json_name") or one.name for one in fields(Event)}
+COLUMNS: dict[str, Column] = {one.name: one.metadata["column"] for one in fields(Event) if one.metadata}
+_TIMES = {name for name, column in COLUMNS.items() if column.form == Form.TIME}

@@ -1,0 +1,70 @@
+"""The states of a flow, and every transition between them. docs/architecture.md has the diagram.
+
+A flow is in one state of each machine: what it knows of its path, and what has gone wrong.
+"""
+
+from enum import IntEnum, auto
+
+import numpy as np
+
+from recipe_codes.arrays import Record
+from recipe_common.jit import compiled
+
+
+class State(IntEnum):
+    SEARCHING = 0
+    PROVISIONAL = auto()  # `decoded` has been reported, and no packet has spoken against that path.
+    REFUTED = auto()  # One has. There is no second `decoded`.
+    CONFIRMED = auto()
+
+    UNTROUBLED = auto()
+    DISAGREEING = auto()
+    TOO_LONG = auto()
+    REPORTED = auto()  # `incomplete` has been reported, and is not repeated.
+
+
+class Trigger(IntEnum):
+    CANDIDATE = 0
+    HINT_FAILS = auto()
+    SOLUTION_FAILS = auto()
+    PROOF = auto()
+    NEW_CARRIER = auto()
+    CONTRADICTION = auto()
+    TOO_MANY_HOPS = auto()
+    AGREEMENT = auto()  # With the confirmed path.
+    REPORT = auto()
+
+
+# Any other trigger leaves the state as it is.
+TRANSITIONS = {
+    State.SEARCHING: {Trigger.CANDIDATE: State.PROVISIONAL},
+    State.PROVISIONAL: {
+        Trigger.PROOF: State.CONFIRMED,
+        Trigger.SOLUTION_FAILS: State.REFUTED,
+        Trigger.HINT_FAILS: State.SEARCHING,
+        Trigger.NEW_CARRIER: State.SEARCHING,
+    },
+    State.REFUTED: {Trigger.PROOF: State.CONFIRMED, Trigger.NEW_CARRIER: State.SEARCHING},
+    State.UNTROUBLED: {Trigger.CONTRADICTION: State.DISAGREEING, Trigger.TOO_MANY_HOPS: State.TOO_LONG},
+    State.DISAGREEING: {
+        Trigger.TOO_MANY_HOPS: State.TOO_LONG,
+        Trigger.REPORT: State.REPORTED,
+        **dict.fromkeys((Trigger.AGREEMENT, Trigger.PROOF, Trigger.NEW_CARRIER), State.UNTROUBLED),
+    },
+    State.TOO_LONG: {
+        Trigger.REPORT: State.REPORTED,
+        **dict.fromkeys((Trigger.AGREEMENT, Trigger.PROOF, Trigger.NEW_CARRIER), State.UNTROUBLED),
+    },
+    State.REPORTED: dict.fromkeys((Trigger.PROOF, Trigger.NEW_CARRIER), State.UNTROUBLED),
+}
+_NEXT = np.array([[TRANSITIONS.get(state, {}).get(trigger, state) for trigger in Trigger] for state in State], np.uint8)
+
+
+@compiled
+def start(flow: Record) -> None:
+    flow.progress, flow.trouble = State.SEARCHING.value, State.UNTROUBLED.value
+
+
+@compiled
+def fire(flow: Record, trigger: Trigger) -> None:
+    flow.progress, flow.trouble = _NEXT[flow.progress, trigger.value], _NEXT[flow.trouble, trigger.value]

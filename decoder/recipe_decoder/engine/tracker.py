@@ -1,0 +1,130 @@
+"""The compiled engine as Python sees it: batches of records in, batches of events out."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from recipe_codes.arrays import Records
+from recipe_codes.code import Code
+from recipe_codes.decoding import known
+from recipe_codes.decoding.attempt import Hints
+from recipe_codes.decoding.rules import build_rules
+from recipe_codes.decoding.switch_graph import build_switch_graph
+from recipe_common.errors import RecipeError
+from recipe_decoder.engine import arena, batch, event_buffer, flow, table
+from recipe_decoder.engine.event_batch import EventBatch, path_of
+from recipe_decoder.engine.events import EVENTS, REASONS, Names, Path
+from recipe_decoder.engine.flow_keys import flows_of
+from recipe_decoder.engine.limits import Limits
+from recipe_decoder.engine.naming import Namer
+from recipe_ebpf.wire import KIND_IPID, OBSERVATION
+from recipe_topology.model import Topology
+
+_END_OF_TIME = 2**63 - 1
+
+
+class ConfirmedFlow(NamedTuple):
+    flow: tuple[str, str, str, int, int]
+    path: Path
+    names: Names | None
+    packets: int
+
+
+@dataclass
+class Tally:
+    events: Counter[str] = field(default_factory=Counter)
+    reasons: Counter[str] = field(default_factory=Counter)
+    loops: int = 0
+    off_topology: int = 0
+
+    def add(self, found: EventBatch) -> None:
+        types, reasons, loops = (found.records[name] for name in ("event", "reason", "loop"))
+        self.events.update(dict(zip(EVENTS, np.bincount(types).tolist(), strict=False)))
+        reasons = reasons[types == event_buffer.INCOMPLETE]
+        self.reasons.update(dict(zip(REASONS, np.bincount(reasons).tolist(), strict=False)))
+        self.loops += int(loops[types != event_buffer.DECODED].sum())
+        if found.namer:
+            self.off_topology += sum(bool(event.unknown_links or event.unknown_switches) for event in found.events)
+
+
+class Tracker:
+    def __init__(self, code: Code, topology: Topology | None, limits: Limits, known_paths: bool) -> None:
+        if topology and not any(node.id for node in topology.switches):
+            raise RecipeError(f"{topology.name} gives no switch an ID; add them, or leave the topology out")
+        self.code = code
+        self._namer = Namer(topology) if topology else None
+        self.limits = limits
+        self.tally = Tally()
+        self.time_offset_ns = 0  # From the observations' clock to that of the events.
+        # Called with a flow's key, whether to sample it, and whether it is on the option.
+        self.on_sampling: Callable[[bytes, bool, bool], None] = lambda key, sample, on_option: None
+        self._engine = flow.Engine(
+            rules=build_rules(code),
+            hints=Hints(
+                known.new_known_paths(code.blocks, known.CAPACITY * known_paths), build_switch_graph(topology, code)
+            ),
+            table=table.new_table(limits.max_flows),
+            arena=arena.new_arena(limits.max_memory_mb << 20, 2 * (limits.max_flows + table.FIRST_SLOT)),
+            events=event_buffer.new_event_buffer(),
+            idle_ns=int(limits.idle_seconds * 1e9),
+            counts=np.zeros(4, np.int64),
+        )
+        # Compile now, not at the first packet.
+        batch.observe(self._engine, np.zeros(0, OBSERVATION))
+        batch.expire(self._engine, 0)
+
+    def observe(self, records: Records) -> Iterator[EventBatch]:
+        done = 0
+        while done < len(records):
+            done += batch.observe(self._engine, records[done:])
+            yield self._collect()
+
+    def expire(self, now_ns: int = _END_OF_TIME) -> Iterator[EventBatch]:
+        """End the flows that are idle at that time; by default, all."""
+        before = now_ns if now_ns == _END_OF_TIME else now_ns - self._engine.idle_ns
+        done = False
+        while not done:
+            done = batch.expire(self._engine, before)
+            yield self._collect()
+
+    def totals(self) -> dict[str, int]:
+        counts, queues = self._engine.counts.tolist(), self._engine.table.counts
+        return {
+            "codewords": counts[flow.OBSERVED],
+            "evictions": counts[flow.EVICTED],
+            "expirations": counts[flow.EXPIRED],
+            "flows": int(queues[table.ONE_PACKET] + queues[table.ESTABLISHED]),
+            "memory_bytes": 8 * int(self._engine.arena.counts[arena.LIVE]),
+        }
+
+    def confirmed_flows(self, most: int) -> tuple[int, list[ConfirmedFlow]]:
+        """How many flows have a confirmed path, and those of them seen last."""
+        flows, memory = self._engine.table.flows, self._engine.arena
+        starts = memory.starts[1 : 2 * self._engine.table.counts[table.USED] : 2]
+        slots = np.flatnonzero(starts)
+        latest = slots[np.argsort(-flows["last_time"][slots], kind="stable")[:most]]
+        found = []
+        for ends, state, start in zip(flows_of(flows["key"][latest]), flows[latest], starts[latest], strict=True):
+            blocks = int(state["path_hops"]) * self.code.fragments
+            path = path_of(self.code, memory.quarters[4 * start : 4 * start + blocks].tolist())
+            names = self._namer.names(path) if self._namer else None
+            found.append(ConfirmedFlow(ends, path, names, int(state["packets"])))
+        return len(slots), found
+
+    def _collect(self) -> EventBatch:
+        records, blocks = event_buffer.drain(self._engine.events)
+        if not len(records):
+            return EventBatch(records, blocks, self.code, self._namer)
+        is_event = records["event"] < event_buffer.SAMPLE
+        if not is_event.all():
+            for request in records[~is_event]:
+                sample = request["event"] == event_buffer.SAMPLE
+                self.on_sampling(request["key"].tobytes(), sample, request["carrier"] != KIND_IPID)
+            records = records.take(np.flatnonzero(is_event))
+        records["time_ns"] += self.time_offset_ns
+        found = EventBatch(records, blocks, self.code, self._namer)
+        self.tally.add(found)
+        return found

@@ -1,0 +1,45 @@
+"""The daemon's Prometheus metrics. No label comes from a packet, so the series are a fixed few."""
+
+from collections.abc import Iterable, Iterator
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from recipe_decoder.engine.events import EVENTS, REASONS
+from recipe_decoder.engine.tracker import Tracker
+
+_COUNTERS = {
+    "codewords": "Codewords read from the ring buffer.",
+    "ring_lost": "Codewords lost because the ring buffer was full.",
+    "sampled_out": "Packets of confirmed flows that the kernel did not report.",
+    "evictions": "Flows ended early to stay within the limits.",
+    "expirations": "Flows ended for being idle.",
+    "loops": "Confirmed paths on which a switch appears twice.",
+    "off_topology": "Confirmed paths with a switch or link that the topology lacks.",
+}
+_GAUGES = {
+    "flows": "Flows held now.",
+    "max_flows": "The cap on flows.",
+    "memory_bytes": "Memory in use for equations and paths.",
+}
+
+
+def collect(tracker: Tracker, devices: Iterable[str], values: dict[str, int]) -> Iterator[Metric]:
+    tally = tracker.tally
+    values |= {"loops": tally.loops, "off_topology": tally.off_topology, "max_flows": tracker.limits.max_flows}
+    info = GaugeMetricFamily("recipe_decoder_info", "The code, and each interface.", labels=["fingerprint", "device"])
+    for device in devices:
+        info.add_metric([tracker.code.fingerprint, device], 1)
+    yield info
+    for name, description in _COUNTERS.items():
+        yield CounterMetricFamily(f"recipe_decoder_{name}", description, values[name])
+    for name, description in _GAUGES.items():
+        yield GaugeMetricFamily(f"recipe_decoder_{name}", description, values[name])
+    for name, label, keys, counts, description in (
+        ("events", "event", EVENTS, tally.events, "Events, by type."),
+        ("incomplete_flows", "reason", REASONS, tally.reasons, "Flows that gave no path, by reason."),
+    ):
+        family = CounterMetricFamily(f"recipe_decoder_{name}", description, labels=[label])
+        for key in keys:
+            family.add_metric([key], counts[key])
+        yield family

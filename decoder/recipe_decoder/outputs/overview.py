@@ -1,0 +1,51 @@
+"""What `top` shows: the flows and paths of the moment, and the latest changes."""
+
+from collections import Counter, deque
+from collections.abc import Iterable
+
+from recipe_decoder.control import Snapshot
+from recipe_decoder.engine.event_batch import EventBatch
+from recipe_decoder.engine.event_buffer import CHANGED
+from recipe_decoder.engine.events import Event
+from recipe_decoder.engine.tracker import Tracker
+from recipe_decoder.outputs.text import flow_text, path_text
+
+_SURVEYED_FLOWS = 2000
+_SHOWN = 100
+
+
+class Overview:
+    def __init__(self, tracker: Tracker) -> None:
+        self.tracker = tracker
+        self._changes: deque[Event] = deque(maxlen=_SHOWN)
+
+    def __call__(self, batch: EventBatch) -> None:
+        self._changes.extend(batch.of_type(CHANGED).events)
+
+    def snapshot(self, devices: Iterable[str], totals: dict[str, int]) -> Snapshot:
+        confirmed, flows = self.tracker.confirmed_flows(_SURVEYED_FLOWS)
+        by_ends = Counter(found.flow[:2] for found in flows)
+        by_path = Counter((found.flow[:2], found.path, found.names) for found in flows)
+        ranked = sorted(by_path.items(), key=lambda item: (-by_ends[item[0][0]], item[0][0], -item[1], item[0][1]))
+        return {
+            "device": ", ".join(devices),
+            "code": f"{self.tracker.code.scheme} {self.tracker.code.fingerprint}",
+            "totals": totals | {"confirmed": confirmed, "changes": self.tracker.tally.events["changed"]},
+            "paths": [
+                [" > ".join(ends), count, count / by_ends[ends], path_text(path, names)]
+                for (ends, path, names), count in ranked[:_SHOWN]
+            ],
+            "flows": [
+                [flow_text(*found.flow), found.packets, path_text(found.path, found.names)]
+                for found in sorted(flows, key=lambda found: -found.packets)[:_SHOWN]
+            ],
+            "changes": [
+                [
+                    event.time_ns,
+                    flow_text(event.src, event.dst, event.proto, event.sport, event.dport),
+                    path_text(event.previous or (), event.previous_names),
+                    path_text(event.path, event.names),
+                ]
+                for event in reversed(self._changes)
+            ],
+        }

@@ -1,0 +1,18 @@
+"""Printing events, in any form that gives bytes."""
+
+import sys
+from collections.abc import Callable
+
+from recipe_decoder.engine.event_batch import EventBatch
+from recipe_decoder.outputs import Output
+
+
+def printer(render: Callable[[EventBatch], bytes]) -> Output:
+    def write(batch: EventBatch) -> None:
+        # Under PYTHONUNBUFFERED, a write that a signal interrupts takes only part of the data.
+        rest = memoryview(render(batch))
+        while rest:
+            rest = rest[sys.stdout.buffer.write(rest) :]
+        sys.stdout.buffer.flush()
+
+    return write

@@ -1,0 +1,47 @@
+"""Events as lines of text."""
+
+import sys
+from itertools import repeat
+
+from recipe_common.console import printable
+from recipe_decoder.engine.event_batch import EventBatch
+from recipe_decoder.engine.events import REASONS, Event, Names, Path, format_time
+
+
+def flow_text(src: str, dst: str, proto: str, sport: int, dport: int) -> str:
+    if proto == "icmp":
+        return f"icmp {src} > {dst} id {sport}"
+    return f"{proto} [{src}]:{sport} > [{dst}]:{dport}" if ":" in src else f"{proto} {src}:{sport} > {dst}:{dport}"
+
+
+def path_text(path: Path, names: Names | None) -> str:
+    """Each switch by its name if it has one, else by its ID."""
+    return " > ".join(
+        printable(name) if name else str(switch or "?")
+        for switch, name in zip(path, names or repeat(None), strict=False)
+    )
+
+
+def text_line(event: Event) -> str:
+    notes = [f"{event.packets} packet{'s' * (event.packets != 1)}"]
+    if event.evidence:
+        notes.append(f"by {event.evidence}")
+    if event.previous:
+        notes.append(f"was {path_text(event.previous, event.previous_names)}")
+    if event.loop:
+        notes.append("LOOP")
+    if event.unknown_switches:
+        notes.append(f"the topology lacks switch {', '.join(map(str, event.unknown_switches))}")
+    if event.unknown_links:
+        names = dict(zip(event.path, event.names or (), strict=False))
+        links = (path_text(link, tuple(map(names.get, link))) for link in event.unknown_links)
+        notes.append(f"the topology lacks link {', '.join(links)}")
+    if event.reason:
+        notes.append(REASONS[event.reason])
+    flow = flow_text(event.src, event.dst, event.proto, event.sport, event.dport)
+    path = path_text(event.path, event.names) or "unknown"
+    return f"{format_time(event.time_ns)} {event.event:10} {flow}  path {path}  ({'; '.join(notes)})"
+
+
+def text_lines(batch: EventBatch) -> bytes:
+    return "".join(f"{text_line(event)}\n" for event in batch.events).encode(sys.stdout.encoding, "backslashreplace")

@@ -1,0 +1,80 @@
+"""Merged packets in a capture, which does not record the size of their segments.
+
+On wire 2 the field is the last segment's ID, so that size has to be worked out. A wrong guess only gives noise.
+"""
+
+import numpy as np
+
+from recipe_codes.arrays import Bytes, Record, Records, Word, Words
+from recipe_codes.hashing import absorb, pick
+from recipe_common.jit import compiled, signed
+from recipe_ebpf import wire
+
+SLOTS = 1 << 16
+FLOW_MEMORY = np.dtype(
+    [
+        ("flow", "u8"),
+        ("mss", "i4"),  # The least that the handshake offered, or 0.
+        ("segment", "i4"),  # The payload of a full segment, as the packets since have shown, or 0.
+        ("suspected", "i4"),
+        ("in_burst", "u1"),  # The segments of a packet that was left unmarked are going by.
+    ],
+    align=True,
+)
+
+_COMMON_MTUS = (1500, 9000, 9001, 9216, 1492, 1480, 1476, 1460, 1450, 1440, 1420, 1400, 1380, 1300, 1280)
+_LARGEST_MTU, _SMALLEST_SEGMENT, _LONG_BURST = 9216, 200, 8
+_END_OF_OPTIONS, _NO_OPERATION, _MSS = 0, 1, 2
+
+
+@compiled
+def recall(memory: Records, source: Word, target: Word, ports: int) -> Record:
+    flow = absorb(absorb(absorb(source, 0), target), ports)
+    slot = memory[pick(absorb(flow, 0), len(memory))]
+    if slot.flow != flow:
+        slot.flow = flow
+        slot.mss = slot.segment = slot.suspected = slot.in_burst = 0
+    return slot
+
+
+@compiled
+def was_left_unmarked(memory: Records, flow: Words, ident: int, proto: int, pushes: bool) -> bool:
+    """As ipid.h decides it."""
+    place = (ident - wire.UNMARKED_ID) & 0xFFFF
+    if place >= (wire.MOST_TCP_SEGMENTS if proto == wire.TCP else wire.MOST_UDP_SEGMENTS * (proto == wire.UDP)):
+        return False
+    state = recall(memory, flow[1], flow[3], signed(flow[4]))
+    if place and not state.in_burst:
+        return False
+    state.in_burst = not pushes
+    return True
+
+
+@compiled
+def note_handshake(memory: Records, flow: Words, tcp: Bytes) -> None:
+    """Each end's offer limits both directions: it tells the MTU of that end's own link."""
+    at, end = 20, min(4 * (tcp[12] >> 4), len(tcp))
+    while at + 4 <= end and tcp[at] not in (_END_OF_OPTIONS, _MSS):
+        at += 1 if tcp[at] == _NO_OPERATION else max(tcp[at + 1], 2)
+    if at + 4 <= end and tcp[at] == _MSS:
+        offer, ports = signed(tcp[at + 2]) << 8 | tcp[at + 3], signed(flow[4])
+        reverse = ports >> 16 & 0xFFFF | (ports & 0xFFFF) << 16 | wire.TCP << 32
+        for state in (recall(memory, flow[1], flow[3], ports), recall(memory, flow[3], flow[1], reverse)):
+            state.mss, state.segment = min(offer, state.mss or offer), 0
+
+
+@compiled
+def later_segments(state: Record, payload: int, headers: int, pushes: bool) -> int:
+    """How many segments of a packet come after its first. One without PSH ends with a full segment."""
+    expected = max(state.mss + 40 - headers if state.mss else 1500 - headers, 1)
+    if payload % (state.segment or expected):
+        found = 0 if payload % expected else expected
+        for mtu in _COMMON_MTUS:
+            if not found and not payload % (mtu - headers) and (not state.mss or mtu - headers < expected):
+                found = mtu - headers
+        if not pushes:
+            is_whole = _SMALLEST_SEGMENT <= payload <= (expected if state.mss else _LARGEST_MTU - headers)
+            state.segment = found or (payload if is_whole else state.segment)
+        elif found and payload >= _LONG_BURST * found:  # Once could be the size of the message.
+            state.segment, state.suspected = found if found == state.suspected else state.segment, found
+    return (payload - 1) // (state.segment or expected)

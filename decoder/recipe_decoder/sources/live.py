@@ -1,0 +1,205 @@
+"""Live codewords: from a sink that we attach, and from egress switches that are already there."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from recipe_codes.arrays import Records
+from recipe_codes.code import Code
+from recipe_common.errors import RecipeError
+from recipe_decoder.control import ControlSockets
+from recipe_ebpf import wire
+from recipe_ebpf.attach import attach, changing, check_alone, detach
+from recipe_ebpf.installed import Installed, Survey
+from recipe_ebpf.kernel.interfaces import Interface, list_interfaces, select
+from recipe_ebpf.kernel.netns import entered
+from recipe_ebpf.kernel.ring import Ring
+from recipe_ebpf.kernel.stacking import Stack
+from recipe_ebpf.kernel.syscall import require_root
+from recipe_ebpf.ports import Port, PortFlag
+from recipe_ebpf.programs import new_sink
+from recipe_ebpf.settings import XDP_HOOK
+
+# Long enough for a router to send a packet on, even if it must first ask for the neighbour's address.
+HOLD_NS = 100_000_000
+
+
+class SinkOptions(NamedTuple):
+    hook: str = XDP_HOOK
+    keep_marks: bool = False
+    force: bool = False
+
+
+def check_devices(devices: Sequence[str]) -> None:
+    require_root()
+    select(list_interfaces(), devices)
+
+
+def control_names(devices: Sequence[str]) -> list[str]:
+    """Those under which a decoder on `devices`, or on their ports, would answer."""
+    survey = Survey()
+    ports = Stack(survey.interfaces).with_members(select(survey.interfaces, devices))
+    return [_control_name(survey, port) for port in ports]
+
+
+def _control_name(survey: Survey, interface: Interface) -> str:
+    """An egress switch has one ring for all its interfaces, and a ring takes one reader."""
+    found = survey.owner(interface)
+    if found and found.is_switch and "reports" in found.maps:
+        return f"ring/{found.maps['reports'].id}"
+    return f"interface/{interface.index}"
+
+
+class _RingReader:
+    """One ring, and the interfaces whose programs write to it."""
+
+    def __init__(self, load: Installed, interfaces: Sequence[Interface]) -> None:
+        self.load, self.interfaces = load, interfaces
+        self.ring = Ring(load.maps["reports"], wire.OBSERVATION)
+        self.sampled = load.maps["sampled"]
+        self._held = np.zeros(0, wire.OBSERVATION)
+        if load.is_switch:  # It may hold what was meant for an earlier decoder.
+            self.ring.read(self.ring.capacity)
+            for key in self.sampled.keys():  # noqa: SIM118
+                self.sampled.delete(key)
+        self.at_start = load.counters()["reported"]
+
+    def _release(self, before_ns: int) -> Records:
+        """Of the packets that seemed to end on the router, those whose flow it has not sent on since."""
+        is_due = self._held["time"] < before_ns
+        due, self._held = self._held[is_due], self._held[~is_due]
+        flows, which = np.unique(due["flow"], axis=0, return_inverse=True)
+        ends_here = np.array([self.load.maps["sent_on"].get(flow.tobytes()) is None for flow in flows], bool)
+        return due[ends_here[which.reshape(-1)]]
+
+    def read(self, most: int, before_ns: int) -> tuple[list[Records], bool]:
+        """The records, and whether the ring is empty."""
+        records = self.ring.read(most)
+        is_empty = len(records) < most
+        if self.load.is_switch and (is_held := records["flags"] & wire.SEEN_MAY_END_HERE != 0).any():
+            self._held = np.concatenate([self._held, records[is_held]], dtype=wire.OBSERVATION)
+            records = records[~is_held]
+        return [records, self._release(before_ns)] if len(self._held) else [records], is_empty
+
+    def still_served(self, survey: Survey) -> list[Interface]:
+        """Its interfaces, as they are now, whose programs still write to its ring with its code."""
+        indexes = {port.index for port in self.interfaces}
+        return [
+            port
+            for port, at in survey.serving.items()
+            if port.index in indexes
+            and "reports" in at.owner.maps
+            and at.owner.maps["reports"].id == self.load.maps["reports"].id
+            and at.owner.description["fingerprint"] == self.load.description["fingerprint"]
+        ]
+
+
+class LiveSource:
+    def __init__(self, control: ControlSockets, home: str) -> None:
+        self.control, self._home = control, home
+        self.modes: dict[str, str] = {}  # By device.
+        self.readers: list[_RingReader] = []
+
+    def read(self, most: int, now_ns: int) -> tuple[Records, bool]:
+        """The records in the order of their arrival, and whether that is all for now."""
+        results = [reader.read(most, now_ns - HOLD_NS) for reader in self.readers]
+        parts = [part for found, _ in results for part in found]
+        records = parts[0]
+        if len(parts) > 1:
+            records = np.concatenate(parts, dtype=wire.OBSERVATION)
+            records = records[np.argsort(records["time"], kind="stable")]
+        return records, all(is_empty for _, is_empty in results)
+
+    def read_rest(self) -> Records:
+        return self.read(self.readers[0].ring.capacity, 2**63 - 1)[0]
+
+    def set_sampling(self, key: bytes, sample: bool, on_option: bool) -> None:
+        for reader in self.readers:
+            if sample:
+                reader.sampled.put(key, struct.pack("QQ", 0, int(on_option)))
+            else:
+                reader.sampled.delete(key)
+
+    def totals(self) -> dict[str, int]:
+        counts = [(reader.load.counters()["reported"], reader.at_start) for reader in self.readers]
+        names = {"ring_lost": "ring_full", "sampled_out": "sampled_out"}
+        return {ours: sum(now[theirs] - then[theirs] for now, then in counts) for ours, theirs in names.items()}
+
+    def check(self) -> None:
+        with entered(self._home):
+            for _ in range(2):  # A survey that a reload runs into can miss both the old program and the new.
+                survey = Survey()
+                served = {port.index for reader in self.readers for port in reader.still_served(survey)}
+                lost = [port for reader in self.readers for port in reader.interfaces if port.index not in served]
+                if not lost:
+                    return
+        raise RecipeError(f"{lost[0].name} is gone, or its program or code changed; start the decoder again")
+
+    def stop(self) -> None:
+        """Take our sink off. Safe to call twice."""
+        for reader in self.readers:
+            if not reader.load.is_switch:
+                with entered(self._home), changing() as survey:
+                    detach(survey, reader.still_served(survey))
+
+
+def _check_egress_switch(switch: Installed, interface: Interface, code: Code) -> None:
+    if "reports" not in switch.maps:
+        raise RecipeError(f"{interface.name} runs a switch; load it with --egress, or decode on the receiving host")
+    if switch.description["fingerprint"] != code.fingerprint:
+        raise RecipeError(
+            f"the switch on {interface.name} runs code {switch.description['fingerprint']}, "
+            f"not {code.fingerprint}; give the decoder the same file"
+        )
+
+
+def _add_switches(live: LiveSource, code: Code, survey: Survey, ports: Sequence[Interface]) -> None:
+    for switch, places in survey.switches().items():
+        if served := [at for at in places if at.interface in ports]:
+            _check_egress_switch(switch, served[0].interface, code)
+            live.readers.append(_RingReader(switch, [at.interface for at in served]))
+            live.modes |= {at.interface.name: at.mode for at in served}
+
+
+def _add_sink(live: LiveSource, code: Code, survey: Survey, ports: Sequence[Interface], options: SinkOptions) -> None:
+    for port in ports:
+        if options.hook == XDP_HOOK and survey.has_foreign_xdp(port) and not options.force:
+            raise RecipeError(f"{survey.describe(port)}; use --hook tc to work beside it, or add --force to replace it")
+    check_alone(ports, survey)
+    sink = new_sink(code, options.keep_marks, options.hook, beside=survey.loads)
+    for port in ports:
+        sink.installed.ports[port.index] = Port(PortFlag.KNOWN | PortFlag.NO_ETHERNET * (not port.is_ethernet))
+    live.readers.append(_RingReader(sink.installed, ports))
+    live.modes |= attach(sink, survey, ports)
+
+
+@contextmanager
+def open_live_source(
+    code: Code, devices: Sequence[str], netns: str | None, options: SinkOptions
+) -> Iterator[LiveSource]:
+    """A sink that a killed decoder left behind is replaced."""
+    with ExitStack() as stack:
+        with entered(netns):
+            # Held open, so that we can still tidy up if the namespace loses its name.
+            home = f"/proc/self/fd/{stack.enter_context(open('/proc/thread-self/ns/net', 'rb')).fileno()}"
+            live = LiveSource(stack.enter_context(ControlSockets()), home)
+            stack.callback(live.stop)
+            with changing() as survey:
+                stacked, named = Stack(survey.interfaces), select(survey.interfaces, devices)
+                switched = {at.interface for places in survey.switches().values() for at in places}
+                # A bridge stands for the switch on its ports.
+                on_switches = [port for port in stacked.with_members(named) if port in switched]
+                bare = stacked.without_overlap(
+                    port for port in named if switched.isdisjoint(stacked.with_members([port]))
+                )
+                if not on_switches and not bare:
+                    raise RecipeError(f"{named[0].name} has no ports, so nothing arrives on it; choose another device")
+                for name, port in {_control_name(survey, port): port for port in (*on_switches, *bare)}.items():
+                    live.control.claim(name, port.name)
+                _add_switches(live, code, survey, on_switches)
+                if bare:
+                    _add_sink(live, code, survey, bare, options)
+        yield live

@@ -1,0 +1,99 @@
+"""The interfaces of this thread's namespace."""
+
+import array
+import fcntl
+import os
+import socket
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from pyroute2.netlink.rtnl import RTM_GETLINK
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP, ifinfmsg
+
+from recipe_common.errors import RecipeError
+from recipe_ebpf.kernel import netlink
+
+NATIVE, GENERIC, OFFLOADED = "native", "generic", "offloaded"
+ETHTOOL_GET_TX_CHECKSUM, ETHTOOL_SET_TX_CHECKSUM, ETHTOOL_GET_TSO = 0x16, 0x17, 0x1E
+ETHTOOL_GET_FLAGS, ETHTOOL_GET_GRO = 0x25, 0x2B
+
+_ARPHRD_ETHER = 1
+# Devices that carry bare IP packets: PPP, raw IP, IPIP, IP6TNL, SIT, GRE, IP6GRE, and "none" for tun and WireGuard.
+_ARPHRD_BARE_IP = (512, 519, 768, 769, 776, 778, 823, 0xFFFE)
+_SIOCETHTOOL = 0x8946
+_ON_A_PARENT = ("vlan", "macvlan", "macvtap", "ipvlan", "ipvtap")
+_ATTACHMENTS = {NATIVE: "IFLA_XDP_DRV_PROG_ID", GENERIC: "IFLA_XDP_SKB_PROG_ID", OFFLOADED: "IFLA_XDP_HW_PROG_ID"}
+
+
+@dataclass(frozen=True)
+class Interface:
+    name: str
+    index: int
+    kind: str | None  # As `ip link add` names it. A card has none.
+    is_ethernet: bool
+    carries_ip: bool
+    is_up: bool
+    mac: bytes
+    mtu: int
+    master: int | None  # A bridge, bond or VRF above it.
+    parent: int | None  # The device below a VLAN or the like, if it is in this namespace.
+    peer: int | None  # A veth's other end, and the ID of that end's namespace if it is another.
+    peer_namespace: int | None
+    xdp_mode: str | None
+    program_id: int | None
+
+
+def _interface(link: Any) -> Interface:
+    index, link_type, xdp = link["index"], link["ifi_type"], link.get_attr("IFLA_XDP")
+    programs = {mode: found for mode, key in _ATTACHMENTS.items() if xdp and (found := xdp.get_attr(key))}
+    mode, kind = next(iter(programs), None), link.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND")
+    linked, elsewhere = link.get_attr("IFLA_LINK"), link.get_attr("IFLA_LINK_NETNSID")
+    is_ethernet = link_type == _ARPHRD_ETHER
+    return Interface(
+        name=os.fsdecode(link.get_attr("IFLA_IFNAME")),
+        index=index,
+        kind=kind,
+        is_ethernet=is_ethernet,
+        carries_ip=is_ethernet or link_type in _ARPHRD_BARE_IP,
+        is_up=bool(link["flags"] & IFF_UP),
+        mac=bytes.fromhex(link.get_attr("IFLA_ADDRESS").replace(":", "")) if is_ethernet else bytes(6),
+        mtu=link.get_attr("IFLA_MTU"),
+        master=link.get_attr("IFLA_MASTER"),
+        parent=linked if kind in _ON_A_PARENT and elsewhere is None else None,
+        peer=(linked or index) if kind == "veth" else None,
+        peer_namespace=elsewhere,
+        xdp_mode=mode,
+        program_id=programs.get(mode or ""),
+    )
+
+
+def list_interfaces(namespace_id: int | None = None) -> list[Interface]:
+    """With `namespace_id`, those of the namespace that this one knows by that ID."""
+    elsewhere = [] if namespace_id is None else [("IFLA_IF_NETNSID", namespace_id)]
+    return list(map(_interface, netlink.dump(ifinfmsg, RTM_GETLINK, elsewhere)))
+
+
+def select(interfaces: list[Interface], names: Iterable[str]) -> list[Interface]:
+    by_name = {interface.name: interface for interface in interfaces}
+    wanted = list(dict.fromkeys(names))
+    for name in wanted:
+        if name not in by_name:
+            some = ", ".join(list(by_name)[:12])
+            raise RecipeError(f"there is no interface {name!r}; choose from {some}, or give another --netns")
+        if not by_name[name].carries_ip:
+            raise RecipeError(f"{name} is not an Ethernet interface or an IP tunnel; choose one that is")
+    return [by_name[name] for name in wanted]
+
+
+def find_peer(veth: Interface) -> Interface | None:
+    return next((other for other in list_interfaces(veth.peer_namespace) if other.index == veth.peer), None)
+
+
+def ethtool(name: str, command: int, value: int = 0) -> int:
+    """Get or set one number. pyroute2's ethtool would first fetch every feature's name."""
+    request = array.array("I", [command, value])
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
+        fcntl.ioctl(handle, _SIOCETHTOOL, struct.pack("16sP16x", os.fsencode(name), request.buffer_info()[0]))
+    return request[1]

@@ -1,0 +1,55 @@
+"""Reading the ring buffer in bulk.
+
+libbpf's reader calls back once for each record. This copies thousands at a time, with the same barriers.
+"""
+
+import mmap
+from typing import Any
+
+import numpy as np
+
+from recipe_codes.arrays import Records, Words
+from recipe_common.jit import entry_point, load_acquire, store_release
+from recipe_ebpf.kernel.syscall import Map
+
+_HEADER_BYTES = 8  # The kernel puts a length and a page number in front of each record.
+
+
+@entry_point
+def take_records(consumer: Words, producer: Words, data: Words, out: Words, words: int) -> int:
+    """Copy complete records of that many words until `out` is full, and give their room back to the kernel."""
+    position, end = load_acquire(consumer.ctypes.data), load_acquire(producer.ctypes.data)
+    count = 0
+    while position < end and (count + 1) * words <= len(out):
+        # The kernel maps the data twice over, so a record never wraps.
+        start = position // 8 % (len(data) // 2)
+        if load_acquire(data[start:].ctypes.data) & 0xFFFFFFFF != 8 * words:
+            break  # Still being written, which a flag in its length says.
+        for word in range(words):
+            out[count * words + word] = data[start + 1 + word]
+        position, count = position + _HEADER_BYTES + 8 * words, count + 1
+    if count:
+        store_release(consumer.ctypes.data, position)
+    return count
+
+
+def compile_reader() -> None:
+    fixed = np.frombuffer(bytes(16), np.uint64)
+    take_records(np.zeros(1, np.uint64), fixed, fixed, np.zeros(0, np.uint64), 1)
+
+
+class Ring:
+    def __init__(self, reports: Map, record: np.dtype[Any]) -> None:
+        self._record, self._words = record, record.itemsize // 8
+        size, page = reports.shape.entries, mmap.PAGESIZE
+        self.capacity = size // (_HEADER_BYTES + record.itemsize)
+        self._consumer = np.frombuffer(mmap.mmap(reports.fd, page), np.uint64, 1)
+        shared = mmap.mmap(reports.fd, page + 2 * size, prot=mmap.PROT_READ, offset=page)
+        self._producer, self._data = np.frombuffer(shared, np.uint64, 1), np.frombuffer(shared, np.uint64, offset=page)
+        self.read(0)  # Load the compiled reader now, not at the first packet.
+
+    def read(self, most: int) -> Records:
+        """The records that are complete, oldest first."""
+        out = np.empty(min(most, self.capacity) * self._words, np.uint64)
+        count = take_records(self._consumer, self._producer, self._data, out, self._words)
+        return out[: count * self._words].view(self._record)

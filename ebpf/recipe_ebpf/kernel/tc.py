@@ -1,0 +1,142 @@
+"""The tc hooks: tcx where the kernel has it, else clsact. Both run a list of programs, and ours go in front."""
+
+import errno
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+from pyroute2 import IPRoute, NetlinkError
+
+from recipe_common.errors import RecipeError
+from recipe_ebpf.kernel.interfaces import Interface
+from recipe_ebpf.kernel.syscall import TCX_EGRESS, TCX_INGRESS, Program, tcx_programs
+
+INGRESS, EGRESS = SIDES = "ingress", "egress"
+
+_TCX = {INGRESS: TCX_INGRESS, EGRESS: TCX_EGRESS}
+_PARENTS = {INGRESS: 0xFFFFFFF2, EGRESS: 0xFFFFFFF3}
+_HOOK_HANDLE, _ROOT = 0xFFFF0000, 0xFFFFFFFF
+_LOOPBACK = 1
+_PRIORITIES = range(1, 17)
+_OUR_QDISC = " (with its qdisc)"  # Ends a filter's name, so that the qdisc goes when the last of ours does.
+
+
+class Filter(NamedTuple):
+    """Whatever runs at a tc hook. `program_id` is None for a clsact filter that is not ours."""
+
+    interface: Interface
+    side: str
+    program_id: int | None
+    priority: int = 0
+    owns_qdisc: bool = False
+
+
+@cache
+def has_tcx() -> bool:
+    try:
+        tcx_programs(_LOOPBACK, TCX_INGRESS)
+    except OSError:
+        return False
+    return True
+
+
+def _hook_qdiscs(netlink: Any) -> dict[int, str]:
+    return {found["index"]: found.get("TCA_KIND") for found in netlink.get_qdiscs() if found["handle"] == _HOOK_HANDLE}
+
+
+def _classic_filters(netlink: Any, interfaces: Iterable[Interface]) -> Iterator[Filter]:
+    qdiscs = _hook_qdiscs(netlink)
+    for interface in interfaces:
+        for side in {"clsact": SIDES, "ingress": [INGRESS]}.get(qdiscs.get(interface.index, ""), []):
+            for found in netlink.get_filters(interface.index, parent=_PARENTS[side]):
+                if not found["handle"]:  # The head of a priority, and no filter.
+                    continue
+                name = found.get(("TCA_OPTIONS", "TCA_BPF_NAME"), "") if found.get("TCA_KIND") == "bpf" else ""
+                program_id = found["handle"] if name.startswith(f"recipe:{found['handle']}") else None
+                yield Filter(interface, side, program_id, found["info"] >> 16, name.endswith(_OUR_QDISC))
+
+
+def _tcx_filters(interfaces: Iterable[Interface]) -> Iterator[Filter]:
+    for interface in interfaces:
+        for side in SIDES:
+            try:
+                yield from (Filter(interface, side, found) for found in tcx_programs(interface.index, _TCX[side]))
+            except OSError as error:
+                if error.errno not in (errno.ENODEV, errno.ENOENT):  # Deleted since it was listed.
+                    raise
+
+
+def list_filters(interfaces: list[Interface], thorough: bool = False) -> list[Filter]:
+    """Those at the kind of hook that we use. If `thorough`, those at the other kind too."""
+    found = list(_tcx_filters(interfaces)) if has_tcx() else []
+    if thorough or not has_tcx():
+        with IPRoute(groups=0) as netlink:
+            found += _classic_filters(netlink, interfaces)
+    return found
+
+
+def shaped_ports() -> set[int]:
+    """The indexes of the interfaces that someone gave a queueing discipline. A default one has no handle."""
+    with IPRoute(groups=0) as netlink:
+        return {found["index"] for found in netlink.get_qdiscs() if found["handle"] not in (0, _HOOK_HANDLE)}
+
+
+def _add_classic(netlink: Any, program: Program, interface: Interface, side: str) -> None:
+    qdisc = _hook_qdiscs(netlink).get(interface.index)
+    if qdisc == "ingress" and side == EGRESS:
+        raise RecipeError(f"the ingress qdisc on {interface.name} leaves no place for an egress program; use clsact")
+    owns_qdisc = not qdisc or any(found.owns_qdisc for found in _classic_filters(netlink, [interface]))
+    options = {"fd": program.fd, "name": f"recipe:{program.id}" + _OUR_QDISC * owns_qdisc, "direct_action": True}
+    try:
+        if not qdisc:
+            netlink.tc("add", "clsact", interface.index)
+        for priority in _PRIORITIES:
+            try:
+                netlink.tc(
+                    "add-filter", "bpf", interface.index, program.id, parent=_PARENTS[side], prio=priority, **options
+                )
+                return
+            except NetlinkError as error:  # EINVAL if another kind of filter has that priority.
+                if error.code != errno.EINVAL or priority == _PRIORITIES[-1]:
+                    raise
+    except NetlinkError as error:
+        raise OSError(error.code, error.args[-1]) from None
+
+
+def add(program: Program, interface: Interface, side: str) -> None:
+    try:
+        if has_tcx():
+            program.attach_tcx(interface.index, _TCX[side])
+        else:
+            with IPRoute(groups=0) as netlink:
+                _add_classic(netlink, program, interface, side)
+    except OSError as error:
+        raise RecipeError(
+            f"cannot add a tc program to {interface.name} ({error.strerror}); "
+            "the kernel needs tcx, or clsact and cls_bpf"
+        ) from None
+
+
+def _remove_classic(found: Filter) -> None:
+    index = found.interface.index
+    with IPRoute(groups=0) as netlink:
+        try:
+            if found.owns_qdisc and len(list(_classic_filters(netlink, [found.interface]))) == 1:
+                netlink.tc("del", "clsact", index)
+            else:
+                netlink.tc(
+                    "del-filter", "bpf", index, found.program_id, parent=_PARENTS[found.side], prio=found.priority
+                )
+        except NetlinkError as error:
+            raise OSError(error.code, error.args[-1]) from None
+
+
+def remove(found: Filter, program: Program) -> None:
+    try:
+        if has_tcx():
+            program.detach_tcx(found.interface.index, _TCX[found.side])
+        else:
+            _remove_classic(found)
+    except OSError as error:
+        if error.errno not in (errno.ENODEV, errno.ENOENT):  # Gone already.
+            raise RecipeError(f"cannot remove a tc program from {found.interface.name}: {error.strerror}") from None

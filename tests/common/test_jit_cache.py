@@ -1,0 +1,36 @@
+import sys
+
+import pytest
+
+from tests.support.commands import run
+
+FILES = {
+    "__init__.py": "",
+    "constants.py": "STEP = 1\n",
+    "inner.py": "from recipe_common.jit import compiled\nfrom recipe_probe.constants import STEP\n"
+    "@compiled\ndef add(x):\n    return x + STEP\n",
+    "middle.py": "from recipe_common.jit import compiled\nfrom recipe_probe import inner\n"
+    "@compiled\ndef twice(x):\n    return inner.add(inner.add(x))\n",
+    "outer.py": "from recipe_common.jit import entry_point\nfrom recipe_probe.middle import twice\n"
+    "@entry_point\ndef main(x):\n    return twice(x)\n",
+}
+CALL = "from recipe_probe.outer import main; print(main(0), len(main.stats.cache_hits))"
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "result"),
+    [("inner.py", "x + STEP", "x - STEP", -2), ("constants.py", "1", "5", 10)],
+    ids=["a function", "a constant"],
+)
+def test_an_edit_in_another_file_takes_effect_and_only_an_edit_costs_the_cache(tmp_path, file, old, new, result):
+    package = tmp_path / "recipe_probe"
+    package.mkdir()
+    for name, text in FILES.items():
+        (package / name).write_text(text)
+
+    def call():
+        return tuple(map(int, run(sys.executable, "-Bc", CALL, cwd=tmp_path).stdout.split()))
+
+    assert (call(), call()) == ((2, 0), (2, 1))
+    (package / file).write_text(FILES[file].replace(old, new))
+    assert call() == (result, 0)

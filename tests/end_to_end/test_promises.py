@@ -1,0 +1,69 @@
+"""What was released keeps working."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from recipe_codes import load_code
+from tests.support import captures, model
+from tests.support.commands import invoke
+from tests.support.surface import surface
+
+STORED = Path(__file__).parents[1] / "stored"
+# The files of the first release, which other tests open. They are never to be written again.
+RELEASED_FILES = {
+    "capture-v1.pcap.gz": "f4e4e64cc78b7e55",
+    "qps-v1.code": "61188735fef1feb5",
+    "rs-v1.code": "85e16eaef9b9c093",
+    "switch-v1.yaml": "3459cf818b52b5b4",
+    "topology-v1.yaml": "0c4d09e68ab88fcf",
+    "wire-v1.txt": "bded8f91b55a2af6",
+}
+
+
+def test_every_released_name_argument_and_flag_is_still_there():
+    released = {line for line in (STORED / "surface-v1.txt").read_text().splitlines() if not line.startswith("#")}
+    assert len(released) > 300
+    assert released - set(surface()) == set()
+
+
+def test_the_stored_files_are_those_of_the_release():
+    assert {
+        name: hashlib.sha256((STORED / name).read_bytes()).hexdigest()[:16] for name in RELEASED_FILES
+    } == RELEASED_FILES
+
+
+def troubled_capture(code, rng):
+    """Flows that are steady, rerouted, sprayed, unmarked, too long or short, on both carriers."""
+    paths = [(1, 2, 3), (1, 5, 3), (7,), (1, 2, 3, 4, 5, 6)]
+    frames = []
+    for sport in range(1000, 1300):
+        count, carrier = int(rng.choice([1, 2, 6, 40, 120])), rng.choice(["ipid", "ipid", "option"])
+        one, other = (
+            captures.marked_flow(code, paths[place], count, sport=sport, carrier=carrier)
+            for place in rng.integers(4, size=2)
+        )
+        other = [other, [model.routed(frame) for frame in other], [model.routed(frame, 30) for frame in other]][
+            sport % 3
+        ]
+        strays = rng.random(count) < rng.choice([0, 0.03, 0.5]) if sport % 2 else np.arange(count) > count // 3
+        frames += [
+            (rng.random() + number / 10, pair[int(stray)])
+            for number, (stray, *pair) in enumerate(zip(strays, one, other, strict=True))
+        ]
+    return captures.pcap([frame for _, frame in sorted(frames)])
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("scheme", ["rs", "dense"])
+def test_a_capture_gives_the_paths_that_the_release_gave(released, code_file, tmp_path, scheme):
+    code = code_file(scheme, 8)
+    (tmp_path / "pcap").write_bytes(troubled_capture(load_code(code), np.random.default_rng(1)))
+    for flags in ([], ["--json"]):
+        then = released.run("decoder", "read", code, tmp_path / "pcap", *flags, timeout=300).stdout.splitlines()
+        now = invoke("decoder", "read", code, tmp_path / "pcap", *flags).stdout.splitlines()
+        # Stray packets that look too long no longer add up to `incomplete` for a flow whose path holds.
+        assert [line for line in now if "incomplete" not in line] == [line for line in then if "incomplete" not in line]
+        assert len(now) > 400
