@@ -3,7 +3,7 @@ KERNELS ?= 6.1 6.12
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
-PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist loadfile
+PYTEST := $(BIN)/pytest -q --numprocesses 3 --dist loadfile
 
 # Emulation is slow, so what the guests need is compiled here, for any processor.
 FOR_GUESTS := NUMBA_CPU_NAME=generic RECIPE_XDP_CACHE=$(CURDIR)/build/compiled
@@ -76,7 +76,8 @@ test: root dev-setup $(BIN)/prometheus
 	$(PYTEST)
 
 test-full: root dev-setup $(BIN)/prometheus
-	$(PYTEST) -rP --full $(if $(ZOO),--zoo='$(ZOO)')
+	$(PYTEST) -rP --full -k 'not many_routers' $(if $(ZOO),--zoo='$(ZOO)')
+	$(BIN)/pytest -q --numprocesses 4 --full -k many_routers
 
 test-kernels: root dev-setup
 	@scripts/system-packages $(KERNEL_PACKAGES)

@@ -44,7 +44,7 @@ class SwitchBuild:
     def __post_init__(self) -> None:
         self.mode.check_scheme(self.code.scheme)
 
-    def _compile(self, file: str, name: str, kind: ProgramKind, has_edge: bool) -> Template:
+    def _compile(self, file: str, name: str, kind: ProgramKind, **own: bool) -> Template:
         code, mode = self.code, self.mode
         defines = _defines(
             code,
@@ -55,18 +55,19 @@ class SwitchBuild:
             CARRIER_OPTION=mode.carrier == "option",
             FORWARD=mode.forward,
             MTU_LIMIT=mode.mtu or MAX_MTU,
-            HAS_EDGE=has_edge,
             HAS_EGRESS=self.has_egress,
             ENCODE=self.encode,
             TRANSIT_SLOTS=maps.TRANSIT_SLOTS,
+            **own,
         )
         return _compile(file, name, kind, defines)
 
     def ingress(self, hook: str) -> Template:
-        return self._compile("switch.c", SWITCH, SCHED_CLS if hook == TC_HOOK else XDP, self.has_edge)
+        return self._compile("switch.c", SWITCH, SCHED_CLS if hook == TC_HOOK else XDP, HAS_EDGE=self.has_edge)
 
     def egress(self) -> Template:
-        return self._compile("egress.c", EGRESS, SCHED_CLS, False)
+        at_xdp = self.mode.hook == XDP_HOOK and not self.code.counts_hops  # It matters to no other code.
+        return self._compile("egress.c", EGRESS, SCHED_CLS, INGRESS_AT_XDP=at_xdp)
 
     def delivery(self) -> Template:
         return _compile("delivered.c", "recipe_deliver", XDP_ON_DEVMAP, {})

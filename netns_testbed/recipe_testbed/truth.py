@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+from pyroute2.netlink import nlmsg
 from pyroute2.netlink.rtnl import RTM_GETROUTE
-from pyroute2.netlink.rtnl.rtmsg import rtmsg
+from pyroute2.netlink.rtnl.rtmsg import rtmsg, rtmsg_base
 
 from recipe_common.errors import RecipeError
 from recipe_ebpf.kernel import netlink
@@ -15,8 +16,11 @@ from recipe_testbed.plan import Plan
 _RTA_IP_PROTO = 27
 
 
-class _FlowQuery(rtmsg):  # type: ignore[misc]
-    """pyroute2 lacks the attributes that name a flow, and drops unknown ones without a word."""
+class _FlowQuery(rtmsg_base, nlmsg):  # type: ignore[misc]
+    """pyroute2 lacks the attributes that name a flow, and drops unknown ones without a word.
+
+    A subclass of `rtmsg` would inherit the table that pyroute2 has compiled for it.
+    """
 
     nla_map = (
         *rtmsg.nla_map,

@@ -105,6 +105,17 @@ INLINE void spoil_ipid(const struct packet *pkt)
 		write_ipid(pkt, is_merged(pkt) ? UNMARKED_ID : spoiled_field(ipid_hash(pkt->digest)));
 }
 
+/* Where hops go uncounted, nothing else would show that this router is missing from the path. */
+INLINE bool missed_its_turn(const struct packet *pkt, bool is_noted, const struct note *note)
+{
+	struct bpf_xfrm_state state;
+
+	/* What IPsec decrypts passes the tc hook again, but not XDP. */
+	if (INGRESS_AT_XDP && !bpf_skb_get_xfrm_state(pkt->ctx, 0, &state, sizeof(state), 0))
+		return true;
+	return is_noted && note_is(note, NOTE_NOT_FOR_US);
+}
+
 /* Nearly every packet on ipid, told apart without a lookup. The length shows that it has an Ethernet header. */
 INLINE bool needs_nothing(context *ctx)
 {
@@ -150,7 +161,7 @@ int recipe_egress(context *ctx)
 	}
 	if (HAS_EGRESS && is_noted && note_is(&note, NOTE_TRACED) && port_is(&out, PORT_EGRESS))
 		report_mark(&note, &note.mark, 0);
-	if (COUNTS_HOPS ? !hops_before(pkt.ttl) && is_from_us(&pkt, &out) : is_noted && note_is(&note, NOTE_NOT_FOR_US))
+	if (COUNTS_HOPS ? !hops_before(pkt.ttl) && is_from_us(&pkt, &out) : missed_its_turn(&pkt, is_noted, &note))
 		spoil_ipid(&pkt);
 	return CARRY_ON;
 }

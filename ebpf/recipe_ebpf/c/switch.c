@@ -188,7 +188,7 @@ int recipe_switch(context *ctx)
 
 	if (CARRIER_OPTION)
 		set_option(&pkt, carries, &note.mark);
-	else if (!is_ipv6(&pkt) && (!HOOK_TC || id != swap16(pkt.ipv4.id)))
+	else if (!is_ipv6(&pkt) && id != swap16(pkt.ipv4.id))
 		write_ipid(&pkt, id);
 #if REDIRECTS
 	if (forwarding == forwarding_redirected)

@@ -69,4 +69,4 @@ def ask(reply_class: Any, request: bytes, containing: bytes = b"") -> Iterator[A
 
 
 def dump(message_class: Any, kind: int, attrs: Sequence[Any] = (), containing: bytes = b"") -> Iterator[Any]:
-    return ask(message_class, encode(message_class, kind, NLM_F_DUMP, attrs), containing)
+    return ask(message_class, encode(message_class, kind, NLM_F_DUMP, attrs, family=socket.AF_UNSPEC), containing)

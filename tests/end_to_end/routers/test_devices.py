@@ -75,9 +75,13 @@ def test_a_hop_without_ethernet_is_traced(lab, kind):
 
 
 @GUEST
-@pytest.mark.parametrize("mode", [Mode(forward=True), OPTION, Mode("option", forward=True)], ids=str)
-def test_ipsec_keeps_its_traffic_and_its_mtu(lab, mode):
-    chain, code = Chain(lab, 2), code_of("rs", 8)
+@pytest.mark.parametrize(
+    ("mode", "wire"),
+    [(Mode(forward=True), 1), (Mode("option", forward=True), 1), (Mode(), 2), (TC, 2)],
+    ids=["forward", "option", "wire-2", "tc"],
+)
+def test_ipsec_keeps_its_traffic_and_its_mtu_and_hides_no_switch(lab, mode, wire):
+    chain, code = Chain(lab, 2), code_of("rs", 8, wire=wire)
     nets = "10.9.1.0/24", "10.9.3.0/24"
     for place, router in enumerate(chain.routers):
         for way, order in enumerate((slice(None), slice(None, None, -1))):
@@ -96,7 +100,8 @@ def test_ipsec_keeps_its_traffic_and_its_mtu(lab, mode):
     assert sent == received
     assert chain.counters(0)["forwarding"]["redirected"] == 0
     assert in_the_clear.recv(20)[9] == 50
-    assert not [verdict for verdict in listener.verdicts() if isinstance(verdict, list) and verdict != chain.ids]
+    paths = {tuple(verdict) for verdict in listener.verdicts() if isinstance(verdict, list)}
+    assert paths == ({tuple(chain.ids)} if mode == TC else set())
 
 
 @GUEST
