@@ -44,7 +44,7 @@ def _from_captures(folder: Path, code: Path) -> Iterator[Row]:
         runs[name] = partial(_read, code, capture, "--idle", 3)
     copy = ["tcpdump", "-Z", "root", "-r", folder / "5 hops.pcap", "-w", folder / "copy.pcap"]
     samples = interleave(runs | {"copy": partial(use, copy)}, 3)
-    assert _count(folder / "5 hops.pcap", '"too_few_packets"') == PACKETS // 4
+    assert _count(folder / "5 hops.pcap", '"incomplete"') == PACKETS // 4
 
     def rate(name: str, total: int) -> list[float]:
         return [total / usage.seconds / 1e6 for usage in samples[name]]
@@ -74,10 +74,11 @@ def _ring_rate(lab: Lab, namespace: str, code: Path, records: NDArray[np.uint8],
         before = _cpu_seconds(daemon.pid)
         for record in records:
             sink.program.test_run(record[16:].tobytes())
-        wait_for(lambda: output.read_bytes().count(b'"too_few_packets"') == flows)
+        wait_for(lambda: output.read_bytes().count(b'"incomplete"') == flows)
         seconds = _cpu_seconds(daemon.pid) - before
     daemon.terminate()
-    assert (daemon.wait(), sink.owner.counters()["reported"]["observed"]) == (0, len(records))
+    counters = sink.owner.counters()  # One field in 65,536 is the ID of an unmarked packet.
+    assert (daemon.wait(), counters["reported"]["observed"] + counters["untraced"]["merged"]) == (0, len(records))
     return len(records) / seconds / 1e6
 
 
@@ -101,7 +102,8 @@ def _memory(folder: Path, code: Path) -> Iterator[Row]:
         capture = write_capture(folder / "memory.pcap", code_of(SCHEME, MAX_HOPS), 5, numbers)
         peaks = [_read(code, capture, "--idle", 1000).megabytes]
         if numbers is flood:
-            assert _count(capture, '"evicted"') == 1_000_001 - Limits.max_flows
+            # A few random fields are the values that stand for "not traced".
+            assert 0 <= 1_000_001 - Limits.max_flows - _count(capture, '"evicted"') < 100
             with open(capture.with_suffix(".json")) as events:
                 (real,) = (json.loads(line) for line in events if '"confirmed"' in line)
             assert real["path"] == path_of(5).tolist()
