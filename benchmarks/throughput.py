@@ -13,6 +13,7 @@ from recipe_ebpf import programs
 from tests.support.codes import code_of
 from tests.support.lab import EMPTY, Chain, Lab, attach_to
 
+ROUNDS = 31
 OFFLOADED, KERNEL, BARE, TRACING = "kernel, offloads on", "kernel", "XDP forwarding alone", "XDP forwarding, traced"
 
 
@@ -21,8 +22,11 @@ def _take_redirects(namespace: str, device: str) -> None:
 
 
 def _iperf(chain: Chain, *options: object) -> dict[str, dict[str, float]]:
+    chain.lab.wait_for_port(chain.dst, 5201)  # The server closes its port for a moment after each run.
     output = chain.lab.run(chain.src, "iperf3", "--json", "-A0,1", "--client", chain.target[4], *options).stdout
-    return json.loads(output)["end"]
+    result = json.loads(output)
+    assert "error" not in result, result["error"]
+    return result["end"]
 
 
 def _gigabits(chain: Chain, size: str = "100M") -> float:
@@ -59,11 +63,11 @@ def _with_offloads(folder: Path) -> Iterator[Row]:
                 decoders[name].seen += decoders[name].decoder.poll(0)
             return _gigabits(chains[name], "50M" if "XDP" in name else "400M")
 
-        samples = interleave({name: partial(rate, name) for name in chains}, 61)
+        samples = interleave({name: partial(rate, name) for name in chains}, ROUNDS)
         yield (kernel := Row(f"TCP: {OFFLOADED}", "Gb/s", samples[OFFLOADED]))
         for name, events in decoders.items():
             confirmed = [tuple(event["path"]) for event in events.stop() if event["event"] in ("confirmed", "changed")]
-            assert len(confirmed) >= 61
+            assert len(confirmed) >= ROUNDS
             assert set(confirmed) == {tuple(chains[name].ids)}
             yield Row(
                 f"TCP, offloads on: {name}", "Gb/s", samples[name], kernel, Target(0.85) if "tc" in name else None

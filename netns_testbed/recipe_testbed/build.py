@@ -70,9 +70,9 @@ def _load(plan: Plan, code: Code, mode: Mode, switch: Node) -> None:
         load_switch(code, switch.id or 0, devices, mode, netns=plan.namespace(switch.name), edge=edge)
 
 
-def _on_all_cores(work: Callable[[Item], None], items: Iterable[Item]) -> None:
+def _in_parallel(work: Callable[[Item], None], items: Iterable[Item]) -> None:
     """Stops at the first error, and returns only once nothing runs any more."""
-    pool = ThreadPoolExecutor(os.cpu_count())
+    pool = ThreadPoolExecutor(4 * (os.cpu_count() or 1))  # A load mostly waits for the kernel to attach a program.
     try:
         list(pool.map(work, items))
     finally:
@@ -90,4 +90,4 @@ def build(plan: Plan, code: Code, mode: Mode, ttl: int, rng: random.Random) -> N
 
     # The first load compiles the program and makes the table. The rest are the verifier's work.
     _load(plan, code, mode, topology.switches[0])
-    _on_all_cores(lambda switch: _load(plan, code, mode, switch), topology.switches[1:])
+    _in_parallel(lambda switch: _load(plan, code, mode, switch), topology.switches[1:])
