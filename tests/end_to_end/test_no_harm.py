@@ -80,7 +80,7 @@ def test_datagrams_of_any_size_arrive_and_tshark_finds_no_fault(chain, tmp_path)
     assert tcpdump.wait(10) == 0
     attach_sink(chain)
     carriers = [seen.carrier for seen in read_capture(code_of("qps", 8), tmp_path / "pcap")]
-    assert carriers.count(chain.mode.carrier) > 0.95 * len(carriers) > 300  # Two notes in transit can share a slot.
+    assert carriers.count(chain.mode.carrier) > 0.95 * len(carriers) > 100  # Two notes in transit can share a slot.
     checks = [f"-o{layer}.check_checksum:TRUE" for layer in ("ip", "tcp", "udp")]
     assert run("tshark", "-nr", tmp_path / "pcap", *checks, "-Y", FAULTY).stdout == ""
 

@@ -54,9 +54,10 @@ def test_it_finds_the_faults_of_the_first_release(released, code_file):
         events = (event for events in decoders for event in events if event["event"] in ("confirmed", "changed"))
         confirmed += [(event["sport"], tuple(event["path"])) for event in events]
 
-    kinds = set()
-    for seed in range(8):
-        faults, _ = compare(Design.draw(seed), SETTINGS[:3], first_release)
-        print(Design.draw(seed), *sorted({(kind, setting) for kind, setting, *_ in faults}), sep="\n    ")
+    wanted, kinds = {"traffic lost", "another way", "wrong path"}, set()
+    # The option under ECMP; a TTL of 65; --forward past NAT and marks; the option and a firewall.
+    for seed, setting in ((13, SETTINGS[1]), (20, SETTINGS[0]), (20, SETTINGS[2]), (39, SETTINGS[1])):
+        faults, _ = compare(Design.draw(seed), [setting], first_release)
+        print(Design.draw(seed), *sorted({(kind, flow) for kind, _, flow, *_ in faults}, key=str), sep="\n    ")
         kinds |= {kind for kind, *_ in faults}
-    assert kinds >= {"traffic lost", "another way", "wrong path"}
+    assert kinds >= wanted

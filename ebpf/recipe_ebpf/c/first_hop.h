@@ -5,6 +5,7 @@
 
 #define LARGEST_ID_STEP (WIRE == 2 ? 1024 : 256)
 #define MAX_SCORE 8
+#define SURE_SCORE 3 /* Codewords reach it by chance in about one flow of 250,000. */
 
 /* Senders start at 64, 128 or 255. */
 INLINE u64 hops_before(u64 ttl)
@@ -27,7 +28,7 @@ struct sender {
 } __attribute__((aligned(8)));
 
 struct id_history {
-	bool is_new, counts_up, is_senders;
+	bool is_new, counts_up, is_senders, is_surely_senders;
 };
 
 INLINE struct id_history follow_ids(const struct packet *pkt, u64 hash)
@@ -36,7 +37,7 @@ INLINE struct id_history follow_ids(const struct packet *pkt, u64 hash)
 	u16 id = swap16(pkt->ipv4.id);
 
 	if (!id)
-		return (struct id_history){ .is_senders = true };
+		return (struct id_history){ .is_senders = true, .is_surely_senders = true };
 
 	struct sender *slot = ELEMENT(struct sender, SLOT_SENDERS, FLOW_SLOTS, flow);
 	struct sender last = *slot, now = { flow >> 32, id, hash, 0 };
@@ -52,7 +53,8 @@ INLINE struct id_history follow_ids(const struct packet *pkt, u64 hash)
 			now.score = last.score;
 	}
 	*slot = now;
-	return (struct id_history){ is_new, !is_new && step && step < 0x4000, now.score > !follows };
+	return (struct id_history){ is_new, !is_new && step && step < 0x4000, now.score > !follows,
+				    now.score >= SURE_SCORE };
 }
 
 /* Whether the flow's own count has just reached this ID. */
@@ -67,8 +69,8 @@ INLINE bool counted_up_to(const struct packet *pkt, u16 id)
 /* For a packet with a sender's TTL, which a router that we do not run on may have given it. */
 INLINE bool comes_from_sender(const struct packet *pkt, const struct id_history *ids)
 {
-	if (LIKELY(ids->is_senders))
+	if (LIKELY(COUNTS_HOPS ? ids->is_senders : ids->is_surely_senders))
 		return true;
 	/* Where hops go uncounted, a packet may have any TTL in mid-path, even just behind a NAT. */
-	return (COUNTS_HOPS || ids->is_new) && !sender_is_remote(pkt);
+	return (COUNTS_HOPS || ids->is_new || ids->is_senders) && !sender_is_remote(pkt);
 }
