@@ -11,6 +11,12 @@ FOR_GUESTS := NUMBA_CPU_NAME=generic RECIPE_XDP_CACHE=$(CURDIR)/build/compiled
 IN_GUEST := $(BIN)/pytest -v --tb=short -p no:xdist
 GUEST_TESTS ?= tests/ebpf tests/end_to_end
 
+# Every library at the lowest version that pyproject.toml allows, through a test of each that we use.
+LOWEST := build/lowest
+WITH_LOWEST := NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin
+LOWEST_TESTS := tests/codes tests/topology tests/decoder tests/collector --ignore tests/collector/test_page.py \
+	tests/agent/test_doctor.py tests/ebpf/test_model.py tests/testbed/test_tracing.py
+
 RUN_PACKAGES := python3-venv python3-bpfcc linux-libc-dev iproute2 iputils-ping iperf3
 KERNEL_PACKAGES := busybox-static cpio kmod qemu-system-x86 systemd wireguard-tools xz-utils
 TEST_PACKAGES := bpftool chromium ethtool git graphviz nftables openssl tcpdump time traceroute tshark
@@ -18,14 +24,14 @@ SERVER_PACKAGES := clickhouse-common libjemalloc2
 COMPILED_SOURCES := $(shell find common codes ebpf decoder -name '*.py')
 
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
-.PHONY: help setup dev-setup packages root testbed testbed-down demo demo-down test test-full test-kernels deb lint bench reproduce clean
+.PHONY: help setup dev-setup packages root testbed testbed-down demo demo-down test test-full test-lowest test-kernels deb lint bench reproduce clean
 .NOTPARALLEL:
 
 help:
 	@echo "sudo make testbed [HOPS=5]  trace a real flow through a chain of XDP switches"
 	@echo "sudo make testbed-down      remove that chain"
 	@echo "sudo make demo              a fat tree with traffic, and the collector's page; demo-down removes it"
-	@echo "sudo make test              the tests, in under 6 minutes"
+	@echo "sudo make test              the tests, in under 8 minutes"
 	@echo "sudo make test-full         the same at full size; ZOO=folder adds Kdl and UsCarrier"
 	@echo "sudo make test-kernels      the data plane on Debian's kernels $(KERNELS), in QEMU"
 	@echo "sudo make bench             speed and memory beside their baselines; takes ZOO too"
@@ -100,6 +106,13 @@ test: root dev-setup $(BIN)/prometheus
 test-full: root dev-setup $(BIN)/prometheus $(BIN)/clickhouse-server
 	$(PYTEST) -rP --full -k 'not many_routers' $(if $(ZOO),--zoo='$(ZOO)')
 	$(BIN)/pytest -q --numprocesses 4 --full -k many_routers
+	$(MAKE) test-lowest
+
+test-lowest: root dev-setup $(BIN)/prometheus
+	$(BIN)/python scripts/lowest-versions $(LOWEST)
+	ln -sf $(CURDIR)/$(BIN)/promtool $(LOWEST)/bin
+	$(WITH_LOWEST)/recipe-decoder prepare
+	$(WITH_LOWEST)/pytest -q --numprocesses 2 --dist loadfile $(LOWEST_TESTS)
 
 test-kernels: root dev-setup
 	@scripts/system-packages $(KERNEL_PACKAGES)

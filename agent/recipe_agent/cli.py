@@ -182,6 +182,8 @@ def _status_rows(switch: "SwitchStatus") -> Iterator[tuple[str, object]]:
     for label, ports in (("edge", switch.edge), ("egress", switch.egress), ("redirects to", switch.redirects_to)):
         if ports:
             yield label, ", ".join(ports)
+    if switch.overtaken:
+        yield "overtaken on", f"{', '.join(switch.overtaken)}; run `recipe-agent doctor`"
     for group, counts in switch.counters.items():
         if any(counts.values()) or group == "action":
             yield group, ", ".join(f"{name} {count}" for name, count in counts.items() if count) or "none yet"
@@ -223,7 +225,10 @@ def doctor(
 
     mode = _take_mode(options)
     builds = builds_to_try(code, mode, **options)
-    findings = [*examine_toolchain(builds), *examine_router(devices, netns, mode, builds[0].code.wire if code else 1)]
+    findings = [
+        *examine_toolchain(builds),
+        *examine_router(devices, netns, mode, builds[0].code.wire if code else None),
+    ]
     if as_json:
         print_json([finding.as_dict() for finding in findings])
     else:

@@ -8,17 +8,21 @@ from recipe_agent.config import SwitchConfig
 from recipe_agent.switch import objection, superseded
 from recipe_agent.tables import Switch
 from recipe_agent.wiring import Wiring
+from recipe_common.console import note
 from recipe_common.errors import RecipeError
 from recipe_ebpf.attach import add_egress, attach, changing, check_alone, recall
-from recipe_ebpf.installed import Survey
+from recipe_ebpf.installed import Attachment, Survey
+from recipe_ebpf.kernel import tc
 from recipe_ebpf.kernel.changes import Changes
 from recipe_ebpf.kernel.interfaces import Interface, matching
 from recipe_ebpf.kernel.netns import entered, neighbours
+from recipe_ebpf.precedence import MOST_ROUNDS, Contests, keep_first, place_of
 from recipe_ebpf.programs import SwitchBuild
 from recipe_ebpf.settings import XDP_HOOK
 
 SPARE = 1024  # Room in the maps for more ports and addresses. Beyond it the switch is loaded anew.
 _EGRESS_SECONDS = 0.15  # The kernel takes 10 ms to add each, and a new port should not wait for hundreds.
+_KEPT_OFF = f"something has taken it off {MOST_ROUNDS + 1} times; stop that, and send the agent SIGHUP"
 
 
 @dataclass
@@ -28,6 +32,7 @@ class Ports:
     traced: dict[str, str] = field(default_factory=dict)  # With the mode.
     refused: dict[str, str] = field(default_factory=dict)  # With the reason.
     awaited: list[str] = field(default_factory=list)  # Names and patterns that give no interface.
+    overtaken: dict[str, str] = field(default_factory=dict)  # With the program that insists on running first.
 
 
 class Follower:
@@ -41,6 +46,11 @@ class Follower:
         self._failures: dict[Interface, str] = {}
         self._lacking_egress: list[Interface] = []
         self._refused_egress: set[Interface] = set()
+        self._contests = Contests()
+        self._held: set[tuple[int, str]] = set()  # Where our programs were at the last look: indexes and sides.
+        self._yielded: set[tuple[int, str]] = set()  # Where another tool keeps taking them off.
+        self._interfaces: list[Interface] = []
+        self._lists: list[tc.Filter] | None = None
 
     @property
     def is_busy(self) -> bool:
@@ -70,7 +80,28 @@ class Follower:
                 check_alone(port, taken, survey, wiring.stack)
             except RecipeError as error:
                 found[port] = str(error)
+            if (port.index, tc.INGRESS) in self._yielded:
+                found.setdefault(port, _KEPT_OFF)
         return found
+
+    def _places(self, survey: Survey) -> set[tuple[int, str]]:
+        key = self._switch.load.installed.key if self._switch else None
+        ours = (at for at in (*survey.serving.values(), *survey.egress) if at.owner.key == key)
+        return {(at.interface.index, tc.INGRESS if at.is_ingress else tc.EGRESS) for at in ours}
+
+    def _notice_removals(self, survey: Survey) -> None:
+        """Programs that are gone from ports that are still there. With the last ingress program all the others go."""
+        names, places = {port.index: port.name for port in survey.interfaces}, self._places(survey)
+        self._yielded = {place for place in self._yielded if place[0] in names}
+        for index, side in sorted(self._held - places):
+            if index not in names or (side == tc.EGRESS and not places):
+                continue
+            if self._contests.may_retake((index, side)):
+                note(f"warning: the {side} program was taken off {names[index]}, and missed packets; putting it back")
+            else:
+                self._yielded.add((index, side))
+                note(f"warning: the {side} program stays off {names[index]}: {_KEPT_OFF}")
+        self._held = places
 
     def _is_ours(self, survey: Survey, port: Interface) -> bool:
         owner = survey.owner(port)
@@ -119,25 +150,43 @@ class Follower:
     def _add_egress(self, survey: Survey) -> None:
         assert self._switch
         load, deadline = self._switch.load, time.monotonic() + _EGRESS_SECONDS
-        covered = {at.interface for at in survey.egress if at.owner.key == load.installed.key}
-        lacking = [port for port in filter(self._is_settled(survey), survey.interfaces) if port not in covered]
+        settled, done = filter(self._is_settled(survey), survey.interfaces), self._held | self._yielded
+        lacking = [port for port in settled if (port.index, tc.EGRESS) not in done]
         self._refused_egress &= set(lacking)
         self._lacking_egress = [port for port in lacking if self.ports.traced and port not in self._refused_egress]
         while self._lacking_egress and time.monotonic() < deadline:
             port = self._lacking_egress.pop(0)
-            if not add_egress(load.egress, [port]):
+            if add_egress(load.egress, [port]):
+                self._held.add((port.index, tc.EGRESS))
+            else:
                 self._refused_egress.add(port)
 
-    def _take_stock(self, survey: Survey, refused: dict[Interface, str]) -> None:
+    def _stay_in_front(self, survey: Survey, wiring: Wiring, untraced: Iterable[Interface]) -> dict[str, str]:
+        """Returns the places where that failed. What misses the switch, there or meanwhile, gets no path."""
+        assert self._switch
+        switch, untraced = self._switch, list(untraced)
+
+        def expect_misses(behind: Iterable[Attachment]) -> None:
+            switch.expect_misses(wiring.stack, [*untraced, *(at.interface for at in behind if at.is_ingress)])
+
+        expect_misses(survey.overtaken(switch.load.installed))
+        behind = keep_first(survey, switch.load.installed, self._contests, note)
+        expect_misses(behind)
+        return {place_of(at): rival for at, rival in behind.items()}
+
+    def _take_stock(self, survey: Survey, wiring: Wiring, refused: dict[Interface, str]) -> None:
+        self._held, self._interfaces, refused = self._places(survey), survey.interfaces, refused | self._failures
         self.ports = Ports(
             {port.name: at.mode for port, at in survey.serving.items() if self._is_ours(survey, port)},
-            {port.name: reason for port, reason in (refused | self._failures).items()},
+            {port.name: reason for port, reason in refused.items()},
             [name for name in self.config.devices if not matching(survey.interfaces, [name])],
+            self._stay_in_front(survey, wiring, refused),
         )
 
     def follow(self) -> None:
         """Make the kernel match the configuration. The first time, that is done on all ports or on none."""
         with changing() as survey:
+            self._notice_removals(survey)
             wiring = self._plan(survey)
             wanted, listed = set(wiring.targets), set(wiring.listed)
             vacate = [
@@ -158,8 +207,14 @@ class Follower:
                 self._load_anew(survey, wiring, targets, vacate)
                 survey = Survey()
             self._second_looks = {port.index for port in wiring.second_looks}
-            self._take_stock(survey, refused)
+            self._take_stock(survey, wiring, refused)
             self._add_egress(survey)
+            # After a change of our own, look again: another tool may have answered it already.
+            self._lists = survey.filters if tc.tcx_lists(self._interfaces) == survey.filters else None
+
+    def lists_have_changed(self) -> bool:
+        """Whether the tcx lists differ from those that `follow` last acted on."""
+        return tc.has_tcx() and tc.tcx_lists(self._interfaces) != self._lists
 
     def catch_up(self, changes: Changes) -> None:
         """Do what `follow` would not see the need for."""

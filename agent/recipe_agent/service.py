@@ -24,6 +24,8 @@ from recipe_ebpf.programs import SwitchBuild
 
 # The kernel announces neither legacy iptables rules nor other tools' tcx programs.
 SWEEP_SECONDS = 5.0
+GLANCE_SECONDS = 0.5  # At the tcx lists alone. Paths can lack this router for as long as we are overtaken unawares.
+_GLANCE_SHARE = 0.005  # Of a processor, however many ports there are.
 _CALM_SECONDS = 0.02  # Changes come in bursts.
 
 
@@ -53,6 +55,10 @@ def _tell_changes(before: Ports, now: Ports) -> None:
     for name, reason in now.refused.items():
         if before.refused.get(name) != reason:
             note(f"warning: {name} is not traced: {reason}")
+    for place, rival in now.overtaken.items():
+        if place not in before.overtaken:
+            remedy = "have that tool attach last, or with a higher priority number, and send the agent SIGHUP"
+            note(f"warning: {rival} stays ahead of ours on {place}, so what it takes is not traced; {remedy}")
 
 
 class _Namespace(ExitStack):
@@ -75,7 +81,7 @@ class Service:
         self.is_ready = False
         self._namespace: _Namespace | None = None
         self._watch: Watch | None = None
-        self._last_error, self._retry_seconds = "", _CALM_SECONDS
+        self._last_error, self._retry_seconds, self._next_glance = "", _CALM_SECONDS, 0.0
 
     def _adopt(self, config: SwitchConfig, build: SwitchBuild) -> None:
         """After an error, all runs on as it did."""
@@ -128,6 +134,17 @@ class Service:
         _tell_changes(before, self.follower.ports)
         return True
 
+    def _glance(self) -> bool:
+        """Whether the tcx lists call for a closer look."""
+        assert self._namespace
+        if time.monotonic() < self._next_glance:
+            return False
+        start = time.thread_time()
+        with entered(self._namespace.path):
+            have_changed = self.follower.lists_have_changed()
+        self._next_glance = time.monotonic() + max(GLANCE_SECONDS, (time.thread_time() - start) / _GLANCE_SHARE)
+        return have_changed
+
     def _follow_namespace(self) -> None:
         """One that was deleted and made again has the same name, but none of our ports."""
         assert self._namespace
@@ -136,11 +153,12 @@ class Service:
                 self._adopt(self.follower.config, self.follower.build)
 
     def _serve(self, signals: Signals) -> int:
-        next_sweep, is_done, routes_unsure = time.monotonic() + SWEEP_SECONDS, False, False
+        next_sweep, next_retry, is_done, routes_unsure = time.monotonic() + SWEEP_SECONDS, 0.0, False, False
         while True:
             assert self._watch
-            until_sweep = next_sweep - time.monotonic()
-            pause = min(self._retry_seconds, until_sweep) if not is_done else until_sweep * (not self.follower.is_busy)
+            until_sweep = min(next_sweep, self._next_glance) - time.monotonic()
+            until_retry = next_retry - time.monotonic()
+            pause = min(until_retry, until_sweep) if not is_done else until_sweep * (not self.follower.is_busy)
             watched = [signals.fileno(), *(one.fileno() for one in self._watch.sockets)]
             if select.select(watched, [], [], max(pause, 0))[0]:
                 time.sleep(_CALM_SECONDS)
@@ -155,8 +173,10 @@ class Service:
                 changes = replace(changes, route_mtus=changes.route_mtus or routes_unsure)
                 next_sweep, routes_unsure = time.monotonic() + SWEEP_SECONDS, False
                 self.follower.forgive()
-            if changes.happened or is_due or not is_done or self.follower.is_busy:
+            must_retry = not is_done and time.monotonic() >= next_retry
+            if self._glance() or changes.happened or is_due or must_retry or (is_done and self.follower.is_busy):
                 is_done = self._follow(changes)
+                next_retry = time.monotonic() + self._retry_seconds
                 gc.collect()  # An error's traceback can hold a survey, and so its maps, open in a cycle.
             if is_due:
                 self._follow_namespace()

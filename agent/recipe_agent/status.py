@@ -1,13 +1,13 @@
 """What the kernel says about the switches of a namespace."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from recipe_ebpf.counters import Counters
 from recipe_ebpf.installed import Attachment, Installed, Survey
-from recipe_ebpf.kernel.interfaces import Interface
 from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.ports import PortFlag
+from recipe_ebpf.precedence import place_of
 from recipe_ebpf.settings import XDP_HOOK
 
 
@@ -29,10 +29,11 @@ class SwitchStatus:
     counters: Counters
     hook: str = XDP_HOOK
     wire: int = 1
+    overtaken: list[str] = field(default_factory=list)  # Where another tool's tc program runs before ours.
 
 
-def _status(switch: Installed, places: list[Attachment], everything: list[Interface]) -> SwitchStatus:
-    flags = {port.name: switch.ports[port.index].flags for port in everything}
+def _status(switch: Installed, places: list[Attachment], survey: Survey) -> SwitchStatus:
+    flags = {port.name: switch.ports[port.index].flags for port in survey.interfaces}
     fields = ("id", "scheme", "fingerprint", "scope", "carrier", "protocol", "forward", "mtu", "hook", "wire")
     redirecting = PortFlag.TAKES_REDIRECT | PortFlag.HELD
     redirects = not switch.is_current or any(PortFlag.MAY_REDIRECT in flags[at.interface.name] for at in places)
@@ -44,6 +45,7 @@ def _status(switch: Installed, places: list[Attachment], everything: list[Interf
         egress=[name for name in flags if PortFlag.EGRESS in flags[name]],
         redirects_to=[name for name in flags if redirects and flags[name] & redirecting == PortFlag.TAKES_REDIRECT],
         counters=switch.counters(),
+        overtaken=list(map(place_of, survey.overtaken(switch))),
     )
 
 
@@ -52,4 +54,4 @@ def switch_status(*, netns: str | None = None) -> list[SwitchStatus]:
     require_root()
     with entered(netns):
         survey = Survey()
-    return [_status(switch, places, survey.interfaces) for switch, places in survey.switches().items()]
+    return [_status(switch, places, survey) for switch, places in survey.switches().items()]

@@ -9,6 +9,7 @@ from recipe_agent.wiring import Wiring, unguarded
 from recipe_common.errors import RecipeError, UsageError
 from recipe_ebpf.attach import attach, changing, check_alone, detach
 from recipe_ebpf.installed import Installed, Survey
+from recipe_ebpf.kernel import tc
 from recipe_ebpf.kernel.interfaces import Interface, is_pattern, list_interfaces, select
 from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.kernel.stacking import Stack
@@ -99,6 +100,9 @@ def load_switch(
             if mode.forward and any(not target.peer and not target.program_id for target in wiring.targets):
                 survey = Survey()  # Many cards can take a redirect only now.
                 switch.describe(wiring.renewed(survey.interfaces), survey)
+            if not tc.has_tcx():  # A clsact filter of another kind may have the first priority.
+                behind = Survey().overtaken(switch.load.installed)
+                switch.expect_misses(wiring.stack, (at.interface for at in behind if at.is_ingress))
             return modes
 
 

@@ -1,6 +1,7 @@
 """Keeping a switch's tables of ports true to the interfaces."""
 
 import errno
+from collections.abc import Iterable
 from itertools import count
 from typing import TYPE_CHECKING
 
@@ -8,6 +9,7 @@ from recipe_agent.wiring import RouteMtus, Wiring
 from recipe_ebpf.installed import Installed, Survey
 from recipe_ebpf.kernel.interfaces import Interface
 from recipe_ebpf.kernel.routes import route_mtus
+from recipe_ebpf.kernel.stacking import Stack
 from recipe_ebpf.ports import Port, PortFlag, flags_if
 from recipe_ebpf.redirect import could_take_redirects, forget_losses, redirect_targets
 
@@ -35,6 +37,7 @@ class Switch:
         self._indexes: set[int] = set()
         self._upper_macs: set[tuple[int, bytes]] = set()
         self._lanes: dict[int, int] = {}  # By index.
+        self._overtaken: set[int] = set()
         self._routes: RouteMtus | None = None
         self.read_routes()
         self.describe(wiring, survey)
@@ -59,7 +62,8 @@ class Switch:
         self._indexes = indexes
         if self._mode.forward:
             ports = self._with_redirects(ports, survey)
-        for port, entry in ports.items():
+        for port, described in ports.items():
+            entry = described._replace(flags=described.flags | PortFlag.OVERTAKEN * (port.index in self._overtaken))
             if (before := table[port.index]) != entry:
                 if PortFlag.TAKES_REDIRECT in entry.flags & ~before.flags:
                     forget_losses(self.load.installed, entry.lane)
@@ -69,6 +73,20 @@ class Switch:
         for index, mac in macs - self._upper_macs:
             table.add_upper_mac(index, mac)
         self._upper_macs = macs
+
+    def expect_misses(self, stack: Stack, ports: Iterable[Interface]) -> None:
+        """Have the egress program spoil what came by these ports and missed us, or its path would lack this router.
+
+        It knows only the topmost device by which a packet came, so the ports that share one go together.
+        """
+        upper = [device for port in ports for device in (port, *stack.above(port))]
+        indexes = {one.index for device in upper for one in (device, *stack.below(device))}
+        installed, changed = self.load.installed, (indexes ^ self._overtaken) & self._indexes
+        for index in changed:
+            installed.ports.set_flag(index, PortFlag.OVERTAKEN, index in indexes)
+        if changed and "has_notes" in installed.maps:
+            installed.maps["has_notes"].put(bytes(4), int(bool(indexes)).to_bytes(8, "little"))
+        self._overtaken = indexes
 
     def _open_lanes(self, indexes: set[int]) -> None:
         for index in self._lanes.keys() - indexes:

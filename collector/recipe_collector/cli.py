@@ -154,7 +154,9 @@ def _ask(
     try:
         rows = json.loads(Service(url, bearer(token_file), ca).request(f"/api/v1/{route}?{query}"))
     except ValueError:
-        raise UsageError(f"{url} is no collector; check --url") from None
+        rows = None
+    if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+        raise UsageError(f"{url} is no collector; check --url")
     if as_json:
         print_json(rows)
     elif as_csv:

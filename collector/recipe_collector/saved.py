@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import json
 import shutil
 import sys
 import tempfile
@@ -17,6 +16,7 @@ from recipe_collector.errors import UnreadableError
 from recipe_collector.events import parse_events
 from recipe_common.errors import RecipeError
 from recipe_common.files import encoding_of
+from recipe_common.receipts import count_lines, post_events
 from recipe_common.web_client import Service
 
 _BATCH_CHARACTERS = 1 << 20
@@ -43,8 +43,7 @@ def _post(collector: Service, batch: bytes, counts: Counter[str]) -> None:
         for start in range(0, len(lines), limits.DAYS_IN_A_BATCH - 1):
             _post(collector, b"".join(lines[start : start + limits.DAYS_IN_A_BATCH - 1]), counts)
         return
-    headers = {"Content-Type": "application/x-ndjson", "Content-Encoding": "gzip"}
-    counts.update(json.loads(collector.request("/api/v1/events", gzip.compress(batch, 1), headers)))
+    counts.update(post_events(collector, gzip.compress(batch, 1), count_lines(batch), {}))
 
 
 def send_file(path: str, collector: Service) -> Counter[str]:

@@ -40,8 +40,9 @@ class TrafficEvent(msgspec.Struct, gc=False):
     path: Path
     flows: _Count
     packets: _Count
-    lost: _Count
-    lossy_flows: _Count
+    lost: _Count | None = None
+    lossy_flows: _Count | None = None
+    lost_unknown: str | None = None
     bytes: _Count = 0
     data_packets: _Count | None = None
     sender: str | None = None
@@ -66,14 +67,23 @@ def _worst_flow(event: TrafficEvent) -> int:
     return hashes[0] % 2**64 | 1 if hashes else 0
 
 
+def _witnesses(event: TrafficEvent) -> int:
+    """The packets whose loss would have shown. A path on which none could is no sign of health."""
+    if event.lost_unknown and not event.lost:
+        return 0
+    return event.packets if event.data_packets is None else event.data_packets
+
+
 def traffic_columns(events: list[TrafficEvent]) -> dict[str, Any]:
     if not all(event.path and all(event.path) for event in events):
         raise ValueError("a `traffic` event needs a whole path")
+    if any(not event.lost_unknown and None in (event.lost, event.lossy_flows) for event in events):
+        raise ValueError("a `traffic` event needs `lost` and `lossy_flows`, or else `lost_unknown`")
     paths, times = flatten([event.path for event in events]), microseconds([event.time for event in events])
     rows = [
         (
-            *(round(event.seconds * 1e6), event.flows, event.packets, event.bytes, event.lost, event.lossy_flows),
-            event.packets if event.data_packets is None else event.data_packets,
+            *(round(event.seconds * 1e6), event.flows, event.packets, event.bytes),
+            *(event.lost or 0, event.lossy_flows or 0, _witnesses(event)),
             *(_worst_flow(event), address_hash(event.sender), address_hash(event.receiver)),
         )
         for event in events

@@ -5,6 +5,8 @@ counting, which would cost more than the work.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,8 +15,14 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from recipe_common.jit_cache import Cache
-from recipe_common.jit_linking import HelperPipeline
+# These two override private parts of numba, and refuse to load without them. Plain numba only takes longer to start.
+_Cache: Any = None
+_HELPER_OPTIONS: dict[str, Any] = {}
+with suppress(ImportError, AttributeError):
+    _Cache = import_module("recipe_common.jit_cache").Cache
+with suppress(ImportError, AttributeError):
+    _HELPER_OPTIONS["pipeline_class"] = import_module("recipe_common.jit_linking").HelperPipeline
+IS_TUNED = bool(_Cache and _HELPER_OPTIONS)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,15 +35,20 @@ signed = cast(Callable[[Any], int], np.int64)
 def entry_point(function: Function) -> Function:
     """For a function that only Python calls. It is cached on disk, with all that it calls."""
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    if not numba.config.DISABLE_JIT:
-        dispatcher._cache = Cache(function)
+    if numba.config.DISABLE_JIT:
+        return dispatcher
+    with suppress(AttributeError):
+        if _Cache and hasattr(dispatcher, "_cache"):
+            dispatcher._cache = _Cache(function)
+            return dispatcher
+    with suppress(RuntimeError):  # No folder can take a cache.
+        dispatcher.enable_caching()
     return dispatcher
 
 
 def _helper(function: Function, is_inlined: bool) -> Function:
     function.is_compiled = True  # type: ignore[attr-defined]
-    options = {"no_cfunc_wrapper": True, "forceinline": is_inlined, "pipeline_class": HelperPipeline}
-    return register_jitable(**options, **_OPTIONS)(function)
+    return register_jitable(no_cfunc_wrapper=True, forceinline=is_inlined, **_HELPER_OPTIONS, **_OPTIONS)(function)
 
 
 def compiled(function: Function) -> Function:

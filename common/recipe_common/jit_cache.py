@@ -16,10 +16,15 @@ from typing import Any
 
 import llvmlite.binding
 import numpy as np
-from numba.core import caching
+from numba.core import caching, codegen
 from numba.core.runtime import rtsys
 
 from recipe_common.console import progress
+from recipe_common.private_parts import require
+
+require(caching.CompileResultCacheImpl, "_locator_classes")
+require(caching.FunctionCache, "_impl_class", "_load_overload")
+require(codegen.JITCodeLibrary, "_get_module_for_linking")
 
 _OUR_PACKAGES = "recipe_"
 
@@ -88,6 +93,7 @@ class Cache(caching.NullCache):  # type: ignore[misc]
             self._writable = caching.FunctionCache(function)
         stamp = hashlib.sha256(b"\0".join(_dependencies(sys.modules[function.__module__], set()))).hexdigest()
         for place in filter(None, (self._prepared, self._writable)):
+            require(place._cache_file, "_source_stamp")
             place._cache_file._source_stamp = stamp
 
     def load_overload(self, signature: Any, context: Any) -> Any:

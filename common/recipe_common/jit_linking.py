@@ -9,6 +9,11 @@ from typing import Any
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+from recipe_common.private_parts import require
+
+require(JITCodeLibrary, "_optimize_final_module", "_finalize_final_module", "add_ir_module")
+require(Compiler, "compile_extra")
+
 
 class _Idle:
     """A code generator, for a library that has no machine code to hand an environment to."""

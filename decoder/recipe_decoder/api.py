@@ -11,6 +11,7 @@ from recipe_decoder.engine.limits import Limits
 from recipe_decoder.engine.tracker import Tracker
 from recipe_decoder.sources.capture.reader import read_arrivals
 from recipe_decoder.sources.observations import Observation, from_records, to_records
+from recipe_ebpf.wire import SEEN_UNMARKED
 from recipe_topology.model import Topology
 
 
@@ -53,4 +54,5 @@ class Decoder:
 def read_capture(code: Code, path: FilePath) -> Iterator[Observation]:
     """The codewords in a pcap or pcapng file; "-" is standard input. Damage gives a Python warning."""
     for arrivals in read_arrivals(code, path, warnings.warn):
-        yield from from_records(arrivals.observations)
+        seen = arrivals.observations
+        yield from from_records(seen[seen["flags"] & SEEN_UNMARKED == 0])

@@ -18,6 +18,7 @@ from recipe_common.errors import RecipeError, UsageError
 from recipe_common.examples import example_command
 from recipe_decoder.assembly import form_of, open_daemon, open_delivery, open_pipeline, open_printer, ready_pipeline
 from recipe_decoder.engine.limits import Limits
+from recipe_decoder.engine.setup import Setup
 from recipe_decoder.outputs.untraced import Hints
 from recipe_ebpf.settings import HOOKS, XDP_HOOK
 
@@ -115,13 +116,13 @@ def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
             open_daemon(code, forms=[form_of(as_json), *["nameless"] * bool(delivery)], **options)
         )
         caught, source = _stop_requests(), daemon.source
-        hints = Hints(note, lambda: sum(daemon.totals()[name] for name in ("codewords", "sampled_out")))
+        hints = Hints(note, source.setup, lambda: sum(daemon.totals()[name] for name in ("codewords", "sampled_out")))
         daemon.more_totals = delivery.totals if delivery else dict
         if listen:
             from recipe_decoder.outputs.metrics import collect
 
             serving = serving_metrics(
-                listen, lambda: collect(daemon.tracker, source.modes, daemon.totals(), source.untraced())
+                listen, lambda: collect(daemon.tracker, source.modes, daemon.totals(), daemon.untraced())
             )
             note(f"serving {stack.enter_context(serving)}")
         if as_json:
@@ -134,9 +135,9 @@ def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
             source.leaves_sink = signal.SIGUSR1 in caught
             return bool(caught)
 
-        daemon.on_untraced = hints
+        daemon.on_untraced, source.say = hints, note
         daemon.run([*filter(None, [delivery]), open_printer(as_json)], should_stop)  # What is printed has been spooled.
-        hints.at_exit(source.untraced())
+        hints.at_exit(daemon.untraced())
         _warn_of_losses(daemon.totals())
 
 
@@ -158,7 +159,8 @@ def read(code: str, capture: str, as_json: bool, **options: Any) -> None:
     untraced: Counter[str] = Counter()
     pipeline.outputs, counts_traffic = [open_printer(as_json)], pipeline.meter is not None
     pipeline.run_to_end(read_arrivals(pipeline.tracker.code, capture, _warn, untraced, counts_traffic))
-    Hints(note, lambda: pipeline.totals()["codewords"]).at_exit(untraced)
+    setup = Setup(pipeline.tracker.code, pipeline.tracker.has_seen_option)
+    Hints(note, lambda: setup, lambda: pipeline.totals()["codewords"]).at_exit(pipeline.tracker.with_unmarked(untraced))
     _warn_of_losses(pipeline.totals())
 
 

@@ -37,9 +37,9 @@ class Pipeline:
         if waits or not len(arrivals.observations):
             self.deliver(tracker.catch_up())
         if self.meter:
-            self.deliver(
-                [tracker.batch_of(self.meter.count(arrivals.segments, tracker.done_until_ns, tracker.time_offset_ns))]
-            )
+            self.meter.note_lost_reports(arrivals.segments_lost)
+            traffic = self.meter.count(arrivals.segments, tracker.done_until_ns, tracker.time_offset_ns)
+            self.deliver([tracker.batch_of(traffic)])
 
     def run_to_end(self, source: Iterable[Arrivals]) -> None:
         """All flows end with the source."""
@@ -69,7 +69,7 @@ class Daemon:
         pipeline.outputs = [self._overview, *outputs]
         next_expiry = next_check = interval = 0
         while not should_stop():
-            now = time.monotonic_ns()  # The kernel stamps observations by this clock.
+            now = self.source.clock.now_ns()
             self.tracker.time_offset_ns = time.time_ns() - now
             before, interval = interval, meter.interval_at(now + self.tracker.time_offset_ns) if meter else 0
             arrivals = self.source.read(_BATCH, now, sweeps=interval != before)
@@ -81,7 +81,7 @@ class Daemon:
             self.source.control.wait(POLL_SECONDS if caught_up else 0, self.snapshot)
             if now >= next_check:
                 self.source.check()
-                self.on_untraced(self.source.untraced())
+                self.on_untraced(self.untraced())
                 next_check = now + _CHECK_NS
         self.source.stop()
         pipeline.run_to_end([self.source.read_rest()])
@@ -89,5 +89,8 @@ class Daemon:
     def totals(self) -> dict[str, int]:
         return self._pipeline.totals() | self.source.totals() | self.more_totals()
 
+    def untraced(self) -> dict[str, int]:
+        return self.tracker.with_unmarked(self.source.untraced())
+
     def snapshot(self) -> Snapshot:
-        return self._overview.snapshot(self.source.modes, self.totals(), self.source.untraced())
+        return self._overview.snapshot(self.source.modes, self.totals(), self.untraced())

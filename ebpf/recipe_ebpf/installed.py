@@ -76,6 +76,10 @@ class Attachment(NamedTuple):
     filter: tc.Filter | None  # None at the XDP hook.
 
     @property
+    def is_ingress(self) -> bool:
+        return self.program.name != EGRESS
+
+    @property
     def mode(self) -> str:
         if not self.filter:
             return str(self.interface.xdp_mode)
@@ -99,9 +103,10 @@ class Survey:
         self.interfaces = list_interfaces(namespace_id)
         self._programs: dict[int | None, tuple[Program | None, Installed | None]] = {}
         self._loads: dict[int, Installed] = {}
-        found = list(self._attachments(tc.list_filters(self.interfaces) if namespace_id is None else []))
-        self.egress = [one for one in found if one.program.name == EGRESS]
-        self.ingress = [one for one in found if one.program.name != EGRESS]
+        self.filters = tc.list_filters(self.interfaces) if namespace_id is None else []
+        found = list(self._attachments(self.filters))
+        self.egress = [one for one in found if not one.is_ingress]
+        self.ingress = [one for one in found if one.is_ingress]
         # For each interface, the program that reads what arrives. Any other there is left from a handover.
         self.serving = {one.interface: one for one in self.ingress if one.owner.is_in_force(one.interface.index)}
 
@@ -137,6 +142,24 @@ class Survey:
 
     def is_ours(self, program_id: int | None) -> bool:
         return self._identify(program_id)[1] is not None
+
+    def overtaken(self, load: Installed) -> dict[Attachment, str]:
+        """The load's tc programs that run after another tool's, which may end the list. Each with the other's name."""
+        first_foreign: dict[tuple[Interface, str], tc.Filter] = {}
+        rivals: dict[tc.Filter | None, tc.Filter] = {}
+        for found in self.filters:
+            place = found.interface, found.side
+            if not self.is_ours(found.program_id):
+                first_foreign.setdefault(place, found)
+            elif place in first_foreign:
+                rivals[found] = first_foreign[place]
+        ours = (at for at in (*self.serving.values(), *self.egress) if at.owner.key == load.key)
+        return {at: self._name_of(rivals[at.filter]) for at in ours if at.filter in rivals}
+
+    def _name_of(self, found: tc.Filter) -> str:
+        if not (program := self._identify(found.program_id)[0]):
+            return f"the tc filter of priority {found.priority}"
+        return f"the tc program {program.name or 'without a name'} (ID {program.id})"
 
     def xdp_name(self, interface: Interface) -> str | None:
         program = self._identify(interface.program_id)[0]

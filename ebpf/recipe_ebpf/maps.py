@@ -7,11 +7,11 @@ SLOTS = (
     *("settings", "counters", "table", "scope_prefixes", "scope_ports", "zero"),
     *("low_ports", "ports", "upper_macs", "handover"),
     *("senders", "bursts", "transit", "has_notes", "narrowest"),
-    *("reports", "sampled", "sent_on"),
+    *("reports", "sampled", "sent_on", "sights", "option_tags", "has_options"),
     *("permits", "lanes", "undelivered"),
-    *("tallies", "segments", "segments_lost"),
+    *("tallies", "blank_tally", "segments", "segments_lost"),
 )
-LASTING = ("counters", "narrowest", "senders", "reports", "sampled", "sent_on")  # Across a reload.
+LASTING = ("counters", "narrowest", "senders", "reports", "sampled", "sent_on", "sights")  # Across a reload.
 FLOW_SLOTS = 4096
 TRANSIT_SLOTS = 4096  # Each processor has a few dozen packets between the two hooks at most.
 RING_BYTES = 8 << 20
@@ -30,9 +30,23 @@ NARROWEST = MapShape.single("narrowest", Struct("narrowest", mtu=U64, until=U64)
 REPORTS = MapShape("reports", RINGBUF, 0, 0, RING_BYTES)
 SAMPLED = MapShape.of("sampled", LRU_HASH, _FLOW, Struct("sampling", last_tick=U64, on_option=U64), 16_384)
 SENT_ON = MapShape.of("sent_on", LRU_HASH, _FLOW, U64, 65_536)
-_TALLY = Struct("tally", packets=U64, bytes=U64, data_packets=U64, tick=U64, time=U64, edge=U64)
+SIGHTS = MapShape.single("sights", Array(Struct("sight", flow=U32, time_and_sighting=U32), 16 * FLOW_SLOTS))
+OPTION_TAGS = MapShape.single("option_tags", Array(U32, 16 * FLOW_SLOTS))
+HAS_OPTIONS = MapShape.single("has_options", U64)
+REPORTING = REPORTS, SAMPLED, OPTION_TAGS, HAS_OPTIONS
+_TALLY = Struct(
+    "tally",
+    amounts=Array(U64, 4),
+    tick=U64,
+    time=U64,
+    edge=U64,
+    bytes_before=U64,
+    data_tick=U32,
+    data_acknowledgement=U32,
+)
 TRAFFIC = (
     MapShape.of("tallies", LRU_HASH, _FLOW, _TALLY, 131_072),
+    MapShape.single("blank_tally", _TALLY),
     MapShape("segments", RINGBUF, 0, 0, RING_BYTES),
     MapShape.single("segments_lost", U64),
 )

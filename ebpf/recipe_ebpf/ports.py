@@ -35,6 +35,8 @@ class PortFlag(IntFlag):
     ARRIVING = 256
     LEAVING = 512
     KNOWN = 1024
+    OVERTAKEN = 2048
+    HAS_LRO = 4096
 
 
 def flags_if(conditions: Mapping[PortFlag, bool]) -> PortFlag:

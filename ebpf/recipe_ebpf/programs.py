@@ -66,7 +66,7 @@ class SwitchBuild:
         return self._compile("switch.c", SWITCH, SCHED_CLS if hook == TC_HOOK else XDP, HAS_EDGE=self.has_edge)
 
     def egress(self) -> Template:
-        at_xdp = self.mode.hook == XDP_HOOK and not self.code.counts_hops  # It matters to no other code.
+        at_xdp = self.mode.hook == XDP_HOOK and self.mode.carrier == "ipid"  # It does not matter to the option.
         return self._compile("egress.c", EGRESS, SCHED_CLS, INGRESS_AT_XDP=at_xdp)
 
     def delivery(self) -> Template:
@@ -137,9 +137,10 @@ def _lasting_maps(previous: Installed | None) -> dict[str, Map]:
     """Those of the switch being replaced: counters go on, and so does a decoder that reads it."""
     if not previous:
         return {}
-    if not previous.is_current:
-        return {"counters": counters.copy_counters(previous.maps["counters"])}
-    return {name: found for name, found in previous.maps.items() if name in maps.LASTING}
+    kept = {name: found for name, found in previous.maps.items() if name in maps.LASTING and previous.is_current}
+    if previous.maps["counters"].shape != counters.SHAPE:  # An earlier release had fewer.
+        kept["counters"] = counters.copy_counters(previous.maps["counters"])
+    return kept
 
 
 def _common_maps(
@@ -166,7 +167,7 @@ def new_switch(
     if mode.carrier == "option" or build.has_egress or not code.counts_hops:
         shapes += [maps.TRANSIT, maps.HAS_NOTES]
     if build.has_egress:
-        shapes += [maps.REPORTS, maps.SAMPLED, maps.SENT_ON]
+        shapes += [*maps.REPORTING, maps.SENT_ON, maps.SIGHTS]
     if mode.forward:
         shapes += maps.forwarding_shapes(lanes)
     held = _common_maps(code, code.split_id(switch_id), {"id": switch_id, "mode": asdict(mode)}, beside)
@@ -187,5 +188,5 @@ def new_sink(
         return _compile("sink.c", SINK, SCHED_CLS if at == TC_HOOK else XDP, defines)
 
     held = _common_maps(code, [], {"mode": {"hook": hook}}, beside)
-    shapes = counters.SHAPE, maps.REPORTS, maps.SAMPLED, *maps.TRAFFIC * counts_traffic
+    shapes = counters.SHAPE, *maps.REPORTING, *maps.TRAFFIC * counts_traffic
     return Load(held | _create(shapes, {}), ingress, None)

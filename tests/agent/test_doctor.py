@@ -1,5 +1,6 @@
 """What `doctor` finds on a running router."""
 
+import re
 import shlex
 
 import pytest
@@ -8,7 +9,7 @@ from recipe_agent import Mode
 from recipe_agent.doctor import examine_router
 from tests.support.codes import code_of
 from tests.support.commands import invoke, invoke_json
-from tests.support.lab import Chain
+from tests.support.lab import EMPTY, Chain, attach_to
 from tests.support.routers import load_one, stack_on
 
 pytestmark = pytest.mark.kernel
@@ -79,3 +80,12 @@ def test_json_and_the_exit_status_serve_scripts(chain, code_file):
     assert (finding["level"], finding["devices"]) == ("warning", ["right"])
     assert finding["message"].endswith(finding["remedy"])
     invoke(*arguments, "--strict", status=1)
+
+
+def test_no_finding_advises_what_is_in_use_or_speaks_of_what_is_not(chain):
+    attach_to(chain.routers[0], "left", EMPTY.load({}))
+    at_tc = " ".join(one.message for one in examine_router(["left"], chain.routers[0], Mode(hook="tc"), 2))
+    at_xdp = " ".join(one.message for one in examine_router(["right"], chain.routers[0], Mode(), 2))
+    assert not re.search("--forward|redirect|--hook tc|--wire 2", at_tc)
+    assert not re.search("--forward|redirect|--wire 2", at_xdp)
+    assert "--hook tc" in at_xdp

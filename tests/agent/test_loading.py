@@ -246,7 +246,7 @@ def test_apply_makes_the_switch_match_its_file(chain, code_file, tmp_path):
 def test_doctor_and_load_forward_name_the_remedies(chain, agent):
     chain.lab.set(chain.routers[0], {"ipv4/ip_forward": 0})
     chain.lab.run(chain.src, "ethtool", "-K", "right", "tx", "on")
-    for output in (invoke(*agent("doctor")).stdout, invoke(*agent("load", *BOTH, "--forward")).stderr):
+    for output in (invoke(*agent("doctor", "--forward")).stdout, invoke(*agent("load", *BOTH, "--forward")).stderr):
         for remedy in ("net.ipv4.ip_forward=1", "ethtool -K right tx off", "right cannot take a redirect"):
             assert remedy in output
 

@@ -17,16 +17,21 @@ FILES = {
 CALL = "from recipe_probe.outer import main; print(main(0), len(main.stats.cache_hits))"
 
 
+def make_package(folder):
+    package = folder / "recipe_probe"
+    package.mkdir()
+    for name, text in FILES.items():
+        (package / name).write_text(text)
+    return package
+
+
 @pytest.mark.parametrize(
     ("file", "old", "new", "result"),
     [("inner.py", "x + STEP", "x - STEP", -2), ("constants.py", "1", "5", 10)],
     ids=["a function", "a constant"],
 )
 def test_an_edit_in_another_file_takes_effect_and_only_an_edit_costs_the_cache(tmp_path, file, old, new, result):
-    package = tmp_path / "recipe_probe"
-    package.mkdir()
-    for name, text in FILES.items():
-        (package / name).write_text(text)
+    package = make_package(tmp_path)
 
     def call():
         return tuple(map(int, run(sys.executable, "-Bc", CALL, cwd=tmp_path).stdout.split()))
@@ -37,10 +42,7 @@ def test_an_edit_in_another_file_takes_effect_and_only_an_edit_costs_the_cache(t
 
 
 def test_a_prepared_cache_serves_where_nothing_can_be_written_and_a_command_never_compiles_in_silence(tmp_path):
-    package = tmp_path / "recipe_probe"
-    package.mkdir()
-    for name, text in FILES.items():
-        (package / name).write_text(text)
+    make_package(tmp_path)
     in_command = "from recipe_common import console; console._in_command.set(); "
     read_only = "import tempfile\ndef refuse(**_): raise OSError(30, 'read-only')\ntempfile.TemporaryFile = refuse\n"
 
@@ -51,3 +53,19 @@ def test_a_prepared_cache_serves_where_nothing_can_be_written_and_a_command_neve
     assert "run `recipe-decoder prepare` as root" in call(read_only)[1]
     assert "it is kept for the next time" in call()[1]
     assert call(read_only) == ("1", "")
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        "caching.InTreeCacheLocator",
+        "caching.CompileResultCacheImpl",
+        "codegen.JITCodeLibrary",
+    ],
+)
+def test_a_numba_without_a_private_part_still_compiles_and_caches(tmp_path, part):
+    make_package(tmp_path)
+    without = f"from numba.core import caching, codegen; del {part}; "
+    check = "; from recipe_common import jit; print(jit.IS_TUNED)"
+    calls = [run(sys.executable, "-Bc", without + CALL + check, cwd=tmp_path).stdout.split() for _ in range(2)]
+    assert calls == [["2", "0", "False"], ["2", "1", "False"]]

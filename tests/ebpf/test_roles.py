@@ -13,10 +13,12 @@ from recipe_agent import Mode
 from recipe_codes import Scope
 from recipe_decoder.sources.observations import from_records
 from recipe_ebpf.kernel.ring import Ring, take_records
-from recipe_ebpf.wire import OBSERVATION
+from recipe_ebpf.ports import PortFlag
+from recipe_ebpf.wire import OBSERVATION, UNMARKED_ID
 from tests.support import model
 from tests.support.codes import code_of
 from tests.support.packets import CASES, DATAGRAM, ETHER, MAX_HOPS, SEGMENT, ipv4, ipv6
+from tests.support.rig import as_forwarded
 
 pytestmark = pytest.mark.kernel
 
@@ -157,3 +159,20 @@ def test_the_ring_is_read_with_the_barriers_that_arm64_needs():
     (instructions,) = reader.inspect_llvm().values()
     assert len(re.findall(r"load atomic i64.* acquire", instructions)) >= 3  # Both positions, and each record's length.
     assert re.search(r"store atomic i64.* release", instructions)
+
+
+def test_a_sink_behind_lro_takes_no_codeword_from_a_merged_packet(rig):
+    sink = rig.sink(code_of("rs", 8, wire=2), hook="tc")
+    frame = model.routed(bytes(ETHER / ipv4() / TCP(flags="PA") / bytes(3000)))
+    assert rig.counted(rig.arrive, sink, frame, segment=1000)[1] == {"observed"}
+    sink.installed.ports.set_flag(rig.ingress.index, PortFlag.HAS_LRO, True)
+    assert rig.counted(rig.arrive, sink, frame, segment=1000)[1] == {"merged"}
+    assert rig.counted(rig.arrive, sink, frame)[1] == {"observed"}
+
+
+@pytest.mark.parametrize("wire", [1, 2])
+def test_udp_that_was_merged_after_xdp_marked_it_leaves_as_unmarked(rig, wire):
+    switch = rig.switch(code_of("rs", 8, wire=wire), 7, Mode())
+    tunnel, stream = (as_forwarded(bytes(ETHER / ipv4() / kind / bytes(3000))) for kind in (UDP(), TCP(flags="PA")))
+    assert rig.leave(switch, [tunnel, stream], segment=1000) == [model.put_ipid(tunnel, UNMARKED_ID), stream]
+    assert rig.leave(switch, [tunnel]) == [tunnel]

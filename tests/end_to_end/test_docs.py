@@ -26,7 +26,9 @@ def test_links_lead_somewhere(page):
         linked = PAGES[page].parent / (target or page)
         assert linked.exists()
         if anchor:
-            assert anchor.replace("-", " ") in re.findall(r"(?m)^#+ (.*)", linked.read_text().lower().replace(",", ""))
+            assert anchor.replace("-", " ") in re.findall(
+                r"(?m)^#+ (.*)", linked.read_text().lower().replace(",", "").replace("'", "")
+            )
 
 
 def test_every_public_name_counter_and_reason_is_listed():

@@ -26,7 +26,7 @@ ONE_IN_A_HUNDRED = "meta length > 100 numgen random mod 100 < 1"
 
 def totals(events):
     found = [event for event in events if event["event"] == "traffic"]
-    return {name: sum(event[name] for event in found) for name in ("packets", "bytes", "lost", "data_packets")}
+    return {name: sum(event.get(name, 0) for event in found) for name in ("packets", "bytes", "lost", "data_packets")}
 
 
 def dropped(chain):
@@ -64,6 +64,83 @@ def test_the_loss_is_what_nftables_dropped(lab, code_file, hook, offloads, megab
     assert found["lost"] == pytest.approx(dropped(chain), rel=0.1)
     assert found["data_packets"] == pytest.approx(megabytes * 2**20 / 1448, rel=0.05)
     assert {tuple(event["path"]) for event in events.matching(event="traffic")} == {tuple(chain.ids)}
+
+
+@pytest.mark.parametrize(
+    ("timestamps", "sender", "sack"),
+    [
+        (False, "accepts", True),
+        *(
+            pytest.param(*case, marks=pytest.mark.full)
+            for case in (
+                (False, "connects", True),
+                (True, "accepts", True),
+                (True, "connects", True),
+                (False, "accepts", False),
+            )
+        ),
+    ],
+)
+def test_the_loss_does_not_depend_on_tcps_options_or_on_who_connects(lab, code_file, timestamps, sender, sack):
+    chain = Chain(lab, 3)
+    chain.load(code_of("rs", 8, wire=2), Mode(hook="tc"))
+    lab.set(chain.src, {"ipv4/tcp_timestamps": timestamps, "ipv4/tcp_sack": sack})
+    lab.run(chain.routers[1], "nft", "-f", "-", input=DROP % ONE_IN_A_HUNDRED)
+    events = lab.decoder(chain.dst, code_file("rs", 8, wire=2), "--hook", "tc", "--traffic", "1")
+    server, client, address = (
+        (chain.src, chain.dst, chain.source[4]) if sender == "accepts" else (chain.dst, chain.src, chain.target[4])
+    )
+    lab.iperf_server(server)
+    lab.run(
+        client,
+        "iperf3",
+        "-A0,0",
+        "--client",
+        address,
+        "--bytes",
+        "60M" if sack else "30M",
+        "-C",
+        "cubic",
+        *["--reverse"] * (sender == "accepts"),
+    )
+    found = totals(events.stop())
+    print(f"dropped {dropped(chain):.0f}, reported {found['lost']}")
+    assert dropped(chain) > 150
+    assert found["lost"] == pytest.approx(dropped(chain), rel=0.2)
+
+
+def test_ipv6_big_tcp_is_counted_live_and_in_a_capture(lab, code_file, tmp_path):
+    chain, capture, code = Chain(lab, 1, link_mtu=1600, offloads=True), tmp_path / "capture", code_file("rs", 8, wire=2)
+    for node, ports in ((chain.src, ["right"]), (chain.routers[0], ["left", "right"]), (chain.dst, ["left"])):
+        lab.ip(node, *(f"link set {port} gso_max_size 196608" for port in ports))
+    chain.load(code_of("rs", 8, wire=2), Mode("option", hook="tc"))
+    events = lab.decoder(chain.dst, code, "--hook", "tc", "--traffic", "1")
+    tcpdump = lab.tcpdump(chain.dst, capture, "-i", "left", "-s", "160")
+    transfer(chain, 40, 6)
+    live = totals(events.stop())
+    tcpdump.terminate()
+    tcpdump.wait(20)
+    read = totals(json_lines(invoke("decoder", "read", code, capture, "--json", "--traffic", 1).stdout))
+    assert lab.run(None, "tcpdump", "-nr", capture, "-c1", "greater 70000").stdout
+    assert live["bytes"] == pytest.approx(40 * 2**20 * 1500 / 1428, rel=0.03)
+    assert read["bytes"] == pytest.approx(live["bytes"], rel=0.1)  # tcpdump stops with some still in its buffer.
+
+
+def test_an_exchange_of_single_packets_does_not_claim_to_have_lost_none(lab, code_file):
+    chain = Chain(lab, 1)
+    chain.load(code_of("rs", 8))
+    events = lab.decoder(chain.dst, code_file("rs", 8), "--traffic", "100")
+    client, server = lab.socket(chain.src), lab.socket(chain.dst)
+    server.bind((chain.target[4], 0))
+    server.listen()
+    client.connect(server.getsockname())
+    with server.accept()[0] as answering:
+        for _ in range(30):
+            client.send(b"?")
+            answering.send(answering.recv(9))
+            client.recv(9)
+    busiest = max((one for one in events.stop() if one["event"] == "traffic"), key=lambda one: one["packets"])
+    assert (busiest["lost_unknown"], "lost" in busiest) == ("single_packets", False)
 
 
 def holding_back(share, places):

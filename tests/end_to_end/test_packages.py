@@ -24,6 +24,7 @@ pytestmark = [pytest.mark.systemd, pytest.mark.kernel]
 DEBS = REPOSITORY / "build/deb"
 UNITS = "recipe-agent", "recipe-decoder"
 SETTINGS = Path("/etc/recipe-xdp/switch.yaml")
+POLICY = Path("/usr/sbin/policy-rc.d")
 HERE = "/proc/1/ns/net"
 RECEIVER = "198.18.3.2"
 PATIENCE = 900
@@ -55,7 +56,7 @@ def network():
     for tool in ("cc", "gcc", "clang", "pip", "pip3"):
         Path("/usr/bin", tool).unlink(missing_ok=True)
     shutil.rmtree("/var/lib/apt/lists")  # They only take time, as there is no network.
-    for slow_or_partial in ("/var/lib/man-db/auto-update", *Path("/etc/dpkg/dpkg.cfg.d").glob("*")):
+    for slow_or_partial in ("/var/lib/man-db/auto-update", POLICY, *Path("/etc/dpkg/dpkg.cfg.d").glob("*")):
         Path(slow_or_partial).unlink(missing_ok=True)
     Path("/etc/apt/apt.conf.d/yes").write_text('APT::Get::Assume-Yes "true";\nDpkg::Use-Pty "false";\n')
     with Lab() as lab:
@@ -137,6 +138,15 @@ def test_a_reload_with_a_bad_file_fails_and_changes_nothing():
     assert shell("systemctl reload recipe-agent", check=False).returncode
     SETTINGS.write_text(text)
     assert (property_of("recipe-agent", "ActiveState"), switch_status()[0].program_id) == ("active", before.program_id)
+
+
+def test_an_install_restarts_nothing_that_the_policy_forbids():
+    process = property_of("recipe-agent", "MainPID")
+    POLICY.write_text("#!/bin/sh\nexit 101\n")
+    POLICY.chmod(0o755)
+    shell("dpkg-reconfigure recipe-xdp-switch")
+    POLICY.unlink()
+    assert property_of("recipe-agent", "MainPID") == process
 
 
 def test_an_upgrade_loses_no_packet_and_keeps_the_configuration(network):

@@ -1,11 +1,12 @@
 """Random routers, with and without us: the same packets arrive by the same way, and each confirmed path is true."""
 
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import pytest
 
 from recipe_agent import unload_switch
-from tests.support.differential.compare import LEGS, SETTINGS, compare, placements
+from tests.support.differential.compare import LEGS, SETTINGS, Seen, compare, placements
 from tests.support.differential.network import IDS, LAYERS, MORE_LAYERS, Design
 
 pytestmark = pytest.mark.kernel
@@ -41,7 +42,7 @@ def test_routers_with_vlans_bonds_and_vrfs(part, seed):
 def test_it_finds_the_faults_of_the_first_release(released, code_file):
     @contextmanager
     def first_release(network, setting):
-        nodes, mode, confirmed = network.nodes, setting.mode, []
+        nodes, mode, seen = network.nodes, setting.mode, Seen()
         code = code_file(setting.scheme, 8, wire=1)
         options = ["--carrier", mode.carrier, *["--forward"] * mode.forward]
         with ExitStack() as stack:
@@ -57,14 +58,13 @@ def test_it_finds_the_faults_of_the_first_release(released, code_file):
             at_egress = network.design.reports_at_egress
             places = [(leg, "far") if at_egress else ("receiver", port) for port, leg in LEGS.items()]
             decoders = [stack.enter_context(released.decoder(code, nodes[node], port)) for node, port in places]
-            yield confirmed
-        events = (event for events in decoders for event in events if event["event"] in ("confirmed", "changed"))
-        confirmed += [(event["sport"], tuple(event["path"])) for event in events]
+            yield seen
+        seen.events += [(one["sport"], one["event"], tuple(one["path"])) for events in decoders for one in events]
 
     wanted, kinds = {"traffic lost", "another way", "wrong path"}, set()
     # The option under ECMP; a TTL of 65; --forward past NAT and marks; the option and a firewall.
     for seed, setting in ((13, SETTINGS[1]), (20, SETTINGS[0]), (20, SETTINGS[2]), (39, SETTINGS[1])):
-        faults, _ = compare(Design.draw(seed), [setting], first_release)
+        faults, _ = compare(replace(Design.draw(seed), tool=None, proxy=None), [setting], first_release)
         print(Design.draw(seed), *sorted({(kind, flow) for kind, _, flow, *_ in faults}, key=str), sep="\n    ")
         kinds |= {kind for kind, *_ in faults}
     assert kinds >= wanted

@@ -1,6 +1,8 @@
 """Whatever arrives and gets no path has a reason that the operator can see."""
 
+import json
 import signal
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -11,7 +13,7 @@ from recipe_decoder.sources.live import control_names
 from recipe_ebpf.kernel.netns import entered
 from tests.support.agent import leftovers
 from tests.support.codes import code_of
-from tests.support.commands import invoke, wait_for
+from tests.support.commands import command, invoke, wait_for
 from tests.support.lab import Chain
 from tests.support.routers import send_datagrams
 
@@ -49,7 +51,7 @@ def test_real_flows_get_their_causes(lab):
     chain.load(code, only=[0, 2])
     assert causes() == [("equations_disagree", "ordinary_router")]
     chain.load(code_of("rs", 9), only=[1])
-    assert causes() == [("equations_disagree", "another_code")]
+    assert causes() == [("equations_disagree", None)]
     chain.load(code, Mode("option"))
     assert causes(1472) == [("no_room", "no_room")]
 
@@ -63,3 +65,27 @@ def test_a_sink_that_is_left_for_a_restart_can_be_unloaded_but_a_running_decoder
     assert leftovers(chain.dst) == [("left", "recipe_sink")]
     invoke("decoder", "unload", "--netns", chain.dst)
     assert leftovers(chain.dst) == []
+
+
+@pytest.mark.parametrize("seconds_ahead", [86_400, -60])
+def test_in_a_time_namespace_a_flow_stays_whole_and_has_todays_date(lab, code_file, seconds_ahead):
+    chain = Chain(lab, 1)
+    path = chain.load(code_of("rs", 8))
+    decoder = command("decoder", "run", code_file("rs", 8), "--dev", "left", "--json", "--traffic", 0.2)
+    process = lab.start(chain.dst, "unshare", "--time", f"--monotonic={seconds_ahead}", *decoder)
+    assert "ready" in process.stdout.readline()
+    start = datetime.now(UTC)
+    chain.ping(6, "-i", 0.25)
+    process.terminate()
+    events = [event for event in map(json.loads, process.stdout) if event["event"] != "decoded"]
+    assert [event["path"] for event in events if event["event"] != "traffic"] == [path]
+    assert sum(event["packets"] for event in events if event["event"] == "traffic") == 6
+    assert all(abs(datetime.fromisoformat(event["time"]) - start) < timedelta(seconds=50) for event in events)
+
+
+def test_a_flow_from_next_door_is_counted_where_only_the_engine_can_tell(lab, code_file):
+    chain = Chain(lab, 0)
+    events = lab.decoder(chain.dst, code_file("rs", 8, wire=2))
+    chain.ping(12)
+    assert events.stop() == []
+    assert "unmarked 12" in events.decoder.log()

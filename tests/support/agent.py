@@ -55,6 +55,9 @@ class Agent:
         except TimeoutError:
             raise AssertionError(self._log.read_text()) from None
 
+    def log(self):
+        return self._log.read_text()
+
     def wait_for_line(self, text):
         return self.promptly(lambda: next((line for line in self._log.read_text().splitlines() if text in line), None))
 

@@ -5,10 +5,12 @@ from contextlib import contextmanager
 from recipe_decoder import Limits
 from recipe_decoder.engine.tracker import Tracker
 from recipe_decoder.sources.live import SinkOptions, open_live_source
+from recipe_ebpf.kernel.netns import entered
 
 
 class Listener:
-    def __init__(self, code, source):
+    def __init__(self, code, source, namespace):
+        self._namespace = namespace
         self.source, self.tracker = source, Tracker(code, None, Limits(10_000, 16), known_paths=False)
         self.tracker.on_sampling = source.set_sampling
         self.seen = []
@@ -32,6 +34,11 @@ class Listener:
         events = (event for event in self.finish() if event.event != "decoded" and proto in (None, event.proto))
         return [event.reason or list(event.path) for event in events]
 
+    def untraced(self):
+        with entered(self._namespace):
+            self.source.count_bypassing()
+        return self.source.untraced()
+
     def counters(self):
         return self.source.readers[0].load.counters()
 
@@ -39,4 +46,4 @@ class Listener:
 @contextmanager
 def listening(namespace, code, devices, hook="xdp", keep_marks=False):
     with open_live_source(code, devices, namespace, SinkOptions(hook, keep_marks)) as source:
-        yield Listener(code, source)
+        yield Listener(code, source, namespace)

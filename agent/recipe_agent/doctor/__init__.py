@@ -31,14 +31,18 @@ def load_warnings(device: str, netns: str | None) -> list[str]:
         if switch not in (switches := survey.switches()):
             return []
         findings = list(_running(survey, switch, switches[switch]))
+        findings += offloads.for_cards([at.interface for at in switches[switch]])
         if switch.description["forward"]:
             chosen = [port for port in survey.interfaces if port.is_ethernet]
             findings += [*ports.examine_forwarding(survey, chosen), *_for_forwarding(survey, chosen)]
     return list(dict.fromkeys(finding.message for finding in findings if finding.level != OK))
 
 
-def examine_router(devices: Sequence[str], netns: str | None, mode: Mode, wire: int) -> list[Finding]:
-    """As it runs, and as it would run after a load on `devices`, or on every port if it has no switch."""
+def examine_router(devices: Sequence[str], netns: str | None, mode: Mode, wire: int | None) -> list[Finding]:
+    """As it runs, and as it would run after a load on `devices`, or on every port if it has no switch.
+
+    Without a `wire`, that of the running switch is meant, or else the default.
+    """
     if os.geteuid() != 0:
         return []
     with entered(netns):
@@ -47,11 +51,14 @@ def examine_router(devices: Sequence[str], netns: str | None, mode: Mode, wire: 
         chosen = planned or [port for port in survey.interfaces if port.carries_ip]
         to_load = Wiring.of(survey.interfaces, chosen if planned or not switches else [], [], [], mode).targets
         modes = {port: offloads.likely_mode(port, mode.hook) for port in to_load}
-        findings = [*ports.examine_forwarding(survey, set(chosen)), *ports.examine_foreign_programs(survey, chosen)]
+        findings = [*ports.examine_forwarding(survey, set(chosen)), *ports.examine_remains(survey)]
+        findings += ports.examine_foreign_programs(survey, chosen, mode.hook)
         findings += [*ports.examine_coverage(survey, planned), *ports.examine_stacking(survey, planned, mode)]
         for switch, places in switches.items():
             findings += _running(survey, switch, places)
-        findings += offloads.for_switch(modes, wire, mode.carrier)
+        wire = wire or next((switch.description["wire"] for switch in switches), 1)
+        findings += [*offloads.for_switch(modes, wire, mode.carrier), *offloads.for_cards(chosen)]
         findings += offloads.for_larger_mtus({port: at.mode for port, at in survey.serving.items()} | modes)
-        findings += _for_forwarding(survey, chosen)
+        if mode.forward or any(switch.description["forward"] for switch in switches):
+            findings += _for_forwarding(survey, chosen)
     return list(dict.fromkeys(findings))

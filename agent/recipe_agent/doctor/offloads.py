@@ -3,28 +3,25 @@
 import mmap
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from shlex import quote
 from typing import NamedTuple
 
 from recipe_agent.doctor.findings import WARNING, Finding, names_of
 from recipe_common.console import spell
 from recipe_ebpf.kernel.interfaces import (
-    ETHTOOL_GET_FLAGS,
     ETHTOOL_GET_GRO,
     ETHTOOL_GET_TX_CHECKSUM,
     GENERIC,
     NATIVE,
     Interface,
-    ethtool,
     find_peer,
+    has_lro,
+    offload_is_on,
 )
 from recipe_ebpf.kernel.netns import FOLDER, entered, neighbours, sysctl
 from recipe_ebpf.settings import XDP_HOOK
 
-_LRO = 1 << 15
 _VETH_XDP_MTU = mmap.PAGESIZE - 590  # A frame must fit one page, with the kernel's head and tail room.
-_REMEDY = "use --hook tc with a code designed with --wire 2"
 
 
 class _Sender(NamedTuple):
@@ -33,12 +30,6 @@ class _Sender(NamedTuple):
     name: str
     namespace: str | None
     is_router: bool
-
-
-def _is_on(port: Interface, command: int, bit: int = 1) -> bool:
-    with suppress(OSError):  # Not every driver answers.
-        return bool(ethtool(port.name, command) & bit)
-    return False
 
 
 def _namespace_names(wanted: set[int]) -> dict[int, str]:
@@ -61,16 +52,19 @@ def _offloading_senders(ports: Sequence[Interface]) -> Iterator[tuple[Interface,
             yield port, _Sender(peer.name, "its namespace", False)
             continue
         with entered(there):
-            offloads, is_router = _is_on(peer, ETHTOOL_GET_TX_CHECKSUM), sysctl("ipv4/ip_forward").read_text() != "0\n"
+            offloads = offload_is_on(peer, ETHTOOL_GET_TX_CHECKSUM)
+            is_router = sysctl("ipv4/ip_forward").read_text() != "0\n"
         if offloads:
             yield port, _Sender(peer.name, there, is_router)
 
 
+def for_cards(ports: Sequence[Interface]) -> Iterator[Finding]:
+    for port in filter(has_lro, ports):
+        fact = f"{port.name} merges packets in the card (LRO), which loses their marks"
+        yield Finding("offloads", WARNING, fact, f"run `ethtool -K {quote(port.name)} lro off`", (port.name,))
+
+
 def for_forwarding(ports: Sequence[Interface]) -> Iterator[Finding]:
-    for port in ports:
-        if _is_on(port, ETHTOOL_GET_FLAGS, _LRO):
-            remedy = f"run `ethtool -K {quote(port.name)} lro off`"
-            yield Finding("offloads", WARNING, f"{port.name} merges packets", remedy, (port.name,))
     for port, sender in _offloading_senders(ports):
         if not sender.is_router:
             fact = f"the sender on {port.name} leaves checksums to an offload, so the kernel forwards its packets"
@@ -85,7 +79,8 @@ def for_switch(modes: Mapping[Interface, str], wire: int, carrier: str) -> Itera
     native = [port for port, mode in modes.items() if mode == NATIVE]
     if slowed := names_of(port for port, _ in _offloading_senders(native)):
         fact = f"native XDP costs the senders on {spell(slowed)} their segmentation offload, which slows TCP"
-        yield Finding("offloads", WARNING, fact, f"to keep it, {_REMEDY}", slowed)
+        remedy = "to keep it, use --hook tc" + " with a code designed with --wire 2" * (wire == 1)
+        yield Finding("offloads", WARNING, fact, remedy, slowed)
     if wire > 1:
         return
     # A card in generic mode has a program that stops GRO. The option is added after GRO at either hook.
@@ -93,7 +88,7 @@ def for_switch(modes: Mapping[Interface, str], wire: int, carrier: str) -> Itera
         port
         for port, mode in modes.items()
         if (mode != NATIVE and not (port.kind is None and port.program_id))
-        or (mode == NATIVE and carrier == "option" and _is_on(port, ETHTOOL_GET_GRO))
+        or (mode == NATIVE and carrier == "option" and offload_is_on(port, ETHTOOL_GET_GRO))
     )
     if merging:
         fact = f"merged packets (GSO, GRO) on {spell(merging)} go untraced, so bulk TCP may stay incomplete"

@@ -11,7 +11,8 @@ from recipe_ebpf.kernel.interfaces import GENERIC, Interface
 from recipe_ebpf.kernel.netns import sysctl
 from recipe_ebpf.kernel.routes import addressed_indexes
 from recipe_ebpf.kernel.stacking import Stack
-from recipe_ebpf.settings import Mode
+from recipe_ebpf.precedence import place_of
+from recipe_ebpf.settings import XDP_HOOK, Mode
 
 _IPV4, _IPV6 = "ipv4/ip_forward", "ipv6/conf/all/forwarding"
 _NOTHING_ARRIVES = ("dummy", "ifb", "vrf")
@@ -97,18 +98,35 @@ def examine_stacking(survey: Survey, planned: Sequence[Interface], mode: Mode) -
             yield Finding("stacking", WARNING, fact, f"give {spell(lower)} in its place", (port.name, *lower))
 
 
-def examine_foreign_programs(survey: Survey, ports: Sequence[Interface]) -> Iterator[Finding]:
+def examine_foreign_programs(survey: Survey, ports: Sequence[Interface], hook: str) -> Iterator[Finding]:
     for port in ports:
         owner = survey.owner(port)
-        if (owner and not owner.is_switch) or (not owner and survey.has_foreign_xdp(port)):
+        if (owner and not owner.is_switch) or (not owner and hook == XDP_HOOK and survey.has_foreign_xdp(port)):
             remedy = "`load` needs " + "--hook tc to work beside it, or " * (not owner) + "--force to replace it"
             yield Finding("program", WARNING, survey.describe(port), remedy, (port.name,))
+
+
+def examine_remains(survey: Survey) -> Iterator[Finding]:
+    for switch in {at.owner: None for at in survey.egress if at.owner not in survey.switches()}:
+        fact = f"switch {switch.description['id']} was taken off every port by another tool, so it traces nothing"
+        yield Finding("program", WARNING, fact, RELOAD)
+
+
+def _examine_order(survey: Survey, switch: Installed, places: Sequence[Attachment]) -> Iterator[Finding]:
+    for at, rival in survey.overtaken(switch).items():
+        fact = f"{rival} runs before ours on {place_of(at)}, and any packet that it takes misses the switch"
+        remedy = f"have that tool attach last, or with a higher priority number; then {RELOAD}"
+        yield Finding("program", WARNING, fact, remedy, (at.interface.name,))
+    for port in (at.interface for at in places if survey.has_foreign_xdp(at.interface)):
+        fact = f"{survey.describe(port)}, and any packet that it forwards by itself misses the switch"
+        yield Finding("program", WARNING, fact, "that is safe if it only filters", (port.name,))
 
 
 def examine_switch(survey: Survey, switch: Installed, places: Sequence[Attachment]) -> Iterator[Finding]:
     for name in names_of(at.interface for at in places if at.mode == GENERIC):
         fact = f"{name} is in the slower generic mode: its driver or its MTU rules out native XDP"
         yield Finding("program", WARNING, fact, "lower its MTU, or choose --hook tc", (name,))
+    yield from _examine_order(survey, switch, places)
     if not switch.is_current:
         yield Finding(
             "program", WARNING, f"switch {switch.description['id']} is of an earlier release", "load it again"

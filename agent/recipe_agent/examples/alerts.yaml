@@ -8,6 +8,13 @@ groups:
           severity: warning
         annotations:
           summary: The agent on {{ $labels.instance }} cannot put the switch on a port. Its log says why.
+      - alert: RecipeSwitchOvertaken
+        expr: recipe_agent_ports{state="overtaken"} > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Another tool's tc program insists on running before the switch on {{ $labels.instance }}. The agent's log names it.
       - alert: RecipeNothingTraced
         expr: recipe_agent_ports{state="traced"} == 0
         for: 15m

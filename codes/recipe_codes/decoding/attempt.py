@@ -38,8 +38,8 @@ ATTEMPT_FIELDS = [
     ("goal_risk", "f8"),
     ("origin", "i4"),  # The address ranges of the two ends in the graph.
     ("goal", "i4"),
-    ("attempt", "i4"),
     ("distinct", "i4"),
+    ("attempt", "i2"),
     ("rank", "i2"),
     ("blocks", "u1"),  # Of the candidate.
     ("source", "u1"),

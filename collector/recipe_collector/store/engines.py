@@ -175,7 +175,8 @@ class Servers:
 
     def insert(self, table: str, block: bytes) -> None:
         settings = {"insert_distributed_sync": 1, "max_execution_time": _INSERT_SECONDS}
-        self._ask(self._servers[0], block, query=f"INSERT INTO {table} FORMAT Native", **settings)
+        if answer := self._ask(self._servers[0], block, query=f"INSERT INTO {table} FORMAT Native", **settings).strip():
+            raise _explain(answer.decode(errors="replace"))  # ClickHouse says nothing to an insert that it has taken.
 
     def close(self) -> None:
         pass

@@ -7,7 +7,7 @@ from recipe_codes.decoding import family, sample
 from recipe_codes.decoding.rules import workspace_words
 from recipe_common.jit import compiled, entry_point, prefetch, signed
 from recipe_common.jit_reference import by_reference
-from recipe_decoder.engine import ending, event_buffer, flow, table
+from recipe_decoder.engine import causes, ending, event_buffer, flow, table
 from recipe_decoder.engine.arena import has_room
 from recipe_decoder.engine.memory import (
     ATTEMPT,
@@ -16,12 +16,13 @@ from recipe_decoder.engine.memory import (
     EXPIRED,
     LOOK_AHEAD,
     OBSERVED,
+    OPTION_FLOWS,
     Engine,
     finds_length,
     owner,
 )
 from recipe_decoder.engine.multipath import sorting
-from recipe_ebpf.wire import KIND_IPID
+from recipe_ebpf.wire import KIND_IPID, SEEN_UNMARKED
 
 _LINE = 64
 
@@ -59,11 +60,16 @@ def _words_needed(engine: Engine, seen: Record) -> int:
 def _take(engine: Engine, slot: int, bucket: int, seen: Record) -> None:
     """`slot` is 0 for a new flow."""
     flows = engine.table.flows
+    if slot and seen.kind == KIND_IPID and flows[slot].kind != KIND_IPID:
+        if engine.marks_every_packet:
+            causes.note_lost_option(flows[slot], seen)
+        return  # It lacks the option, so its IP ID is the sender's own.
+    if seen.flags & SEEN_UNMARKED:
+        return
     if not slot:
         slot = table.insert(engine.table, seen.flow, bucket)
         flow.start(engine, flows[slot])
-    elif seen.kind == KIND_IPID and flows[slot].kind != KIND_IPID:
-        return  # Too large for the option, so its IP ID is the sender's own.
+        engine.counts[OPTION_FLOWS] += seen.kind != KIND_IPID
     else:
         table.touch(engine.table, slot)
         if seen.kind != flows[slot].kind:
@@ -95,7 +101,7 @@ def advance(whole: Engine, observations: Records, before: int) -> tuple[int, boo
             slot = signed(table.find(engine.table, seen.flow, bucket))
             if (slot or not table.is_full(engine.table)) and has_room(engine.arena, _words_needed(engine, seen)):
                 done += 1
-                counts[OBSERVED] += 1
+                counts[OBSERVED] += not seen.flags & SEEN_UNMARKED
                 _take(engine, slot, bucket, seen)
                 continue
             leaving, cause = table.next_to_evict(engine.table), EVICTED

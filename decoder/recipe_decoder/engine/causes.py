@@ -8,7 +8,7 @@ from recipe_codes.decoding.rules import Rules
 from recipe_codes.decoding.sample import Bench
 from recipe_codes.field import to_field
 from recipe_common.jit import cold, compiled, signed
-from recipe_ebpf.wire import COMMON_MTUS, KIND_IPID, KIND_OPTION_D, OPTION_BYTES_IPV4
+from recipe_ebpf.wire import COMMON_MTUS, KIND_IPID, KIND_OPTION_D, OPTION_BYTES_IPV4, OPTION_BYTES_IPV6
 
 _LARGEST_ID_STEP = 512
 _SURE_STEPS = 3  # Codewords take that many small steps in a row in one flow of two million.
@@ -30,7 +30,8 @@ CAUSE_FIELDS = [
 
 
 # As `events.CAUSES` lists them.
-UNKNOWN, UNMARKED, NO_ROOM, SPRAYING, ORDINARY_ROUTER, ANOTHER_CODE = range(6)
+UNKNOWN, UNMARKED, NO_ROOM, SPRAYING, ORDINARY_ROUTER = range(5)
+NOISE = -1  # No cause: another code, a proxy that rewrites packets and a wide spray all look like this.
 
 
 @compiled
@@ -45,6 +46,16 @@ def follow_ids(rules: Rules, flow: Record, seen: Record) -> None:
     elif not is_small or tag != flow.last_tag or field != flow.last_field:
         flow.id_score = min(flow.id_score + 1, 2 * _SURE_STEPS) if is_small else max(flow.id_score - 2, -_SURE_STEPS)
     flow.last_field, flow.last_tag = field, tag
+
+
+@compiled
+def note_lost_option(flow: Record, seen: Record) -> None:
+    """Any small packet without the option outweighs those that had no room."""
+    length = signed(seen.length)
+    longer = length + (OPTION_BYTES_IPV6 - OPTION_BYTES_IPV4) * (flow.key[0] != 0)
+    last = len(_IS_FULL_SIZE) - 1
+    is_full_size = _IS_FULL_SIZE[min(length, last)] or _IS_FULL_SIZE[min(longer, last)]
+    flow.lost_option = NO_ROOM if is_full_size and flow.lost_option != UNMARKED else UNMARKED
 
 
 @compiled
@@ -85,4 +96,4 @@ def diagnose(rules: Rules, bench: Bench, packets: Words, kind: int) -> tuple[int
         if gaps.has_gap(rules, bench, packets, hops):
             return ORDINARY_ROUTER, steps
         is_noise = is_noise and gaps.would_show(rules, count, hops)
-    return ANOTHER_CODE if is_noise else UNKNOWN, steps
+    return NOISE if is_noise else UNKNOWN, steps

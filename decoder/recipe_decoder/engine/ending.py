@@ -2,7 +2,7 @@
 
 from recipe_codes.arrays import Record, Word
 from recipe_common.jit import compiled
-from recipe_decoder.engine import budget, event_buffer, memory, one_packet, resting, trouble
+from recipe_decoder.engine import budget, causes, event_buffer, memory, one_packet, resting, trouble
 from recipe_decoder.engine.arena import release
 from recipe_decoder.engine.memory import PARTS, RESUMED, WITHHELD, Engine, held, owner
 from recipe_decoder.engine.multipath import reports
@@ -14,7 +14,7 @@ from recipe_decoder.engine.table import is_tcp
 def _reason(flow: Record, evicted: bool) -> int:
     if flow.trouble == State.TOO_LONG:
         return event_buffer.TOO_LONG
-    if flow.trouble == State.DISAGREEING:
+    if flow.trouble != State.UNTROUBLED or (flow.owes_last_word and _is_in_doubt(flow)):
         return event_buffer.DISAGREE
     if flow.packets >= 2 * flow.distinct:
         return event_buffer.IDENTICAL
@@ -43,6 +43,12 @@ def _end_without_path(engine: Engine, slot: int, key: Word, evicted: bool) -> No
 
 
 @compiled
+def _is_in_doubt(flow: Record) -> bool:
+    """Whether a packet since the provisional path came too far for the code, or unmarked."""
+    return flow.trouble == State.TOO_LONG or flow.lost_option != 0 or causes.looks_unmarked(flow)
+
+
+@compiled
 def finish(engine: Engine, slot: int, evicted: bool) -> None:
     flow = engine.table.flows[slot]
     key = resting.key_of(flow)
@@ -51,10 +57,12 @@ def finish(engine: Engine, slot: int, evicted: bool) -> None:
     is_told = flow.spread != memory.SINGLE and reports.conclude(engine, slot)
     if flow.progress == State.CONFIRMED or is_told:
         resting.note(engine.resting, flow, key, resting.digest(held(engine, slot).path), False)
-    elif flow.progress == State.PROVISIONAL:
+    elif flow.progress == State.PROVISIONAL and not _is_in_doubt(flow):
         resting.note(
             engine.resting, flow, key, resting.digest(memory.workspace(engine, slot).candidate[: flow.blocks]), False
         )
+    elif flow.owes_last_word:
+        trouble.report(engine, slot, _reason(flow, evicted), True)
     elif flow.trouble != State.REPORTED:
         _end_without_path(engine, slot, key, evicted)
     for part in range(PARTS):

@@ -20,18 +20,23 @@ REASONS = {
     "identical_packets": "its packets repeat one another; the option carrier can trace such flows",
     "equations_disagree": (
         "its packets fit no single path: unmarked traffic, per-packet spraying, an ordinary router "
-        "on an ipid path, or switches with another code"
+        "on an ipid path, a proxy that rewrites them, or switches with another code"
     ),
     "path_too_long": "it crossed more hops than the code covers, or its sender starts at an unusual TTL",
     "evicted": "the decoder was full; raise --max-flows or --max-memory",
     "no_room": "its packets came unmarked, having no room for the option",
 }
 CAUSES = {
-    "unmarked": "they came unmarked; check that the routers run switches, with this flow in their scope",
+    "unmarked": "they came unmarked; check that the routers run switches, with this flow in their scope, and no proxy",
     "no_room": "they came unmarked and full-size, with no room for the option; raise the links' MTU, or use ipid",
     "spraying": "they took several paths; with an rs code, --multipath lists them",
     "ordinary_router": "a router on the path runs no switch; load one, or use the option, or rs on wire 2",
-    "another_code": "a switch on the path runs another code; compare the fingerprints in `recipe-agent status`",
+}
+BLIND_SPOTS = {
+    "no_tcp_data": "only TCP data shows loss",
+    "single_packets": "each packet waited for an answer, so a lost one left no gap",
+    "reordering": "without TCP timestamps, it cannot be told from this path's reordering",
+    "overload": "the decoder fell behind",
 }
 
 Path = tuple[int | None, ...]
@@ -154,9 +159,13 @@ class Traffic:
     receiver: str
     hurt: tuple[HurtFlow, ...]
     names: Names | None = None
+    lost_unknown: str | None = None  # One of BLIND_SPOTS, if `lost` may be too low.
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self, keeps_zeros: bool = False) -> dict[str, Any]:
+        """A loss that could not be seen is left out, unless `keeps_zeros`: released collectors need the fields."""
         given = {name: getattr(self, name) for name in self.__slots__} | {"hurt": [one._asdict() for one in self.hurt]}
+        if self.lost_unknown and not self.lost and not keeps_zeros:
+            del given["lost"], given["lossy_flows"]
         found = {"event": "traffic", "time": format_time(given.pop("time_ns"))}
         return found | {name: value for name, value in given.items() if value is not None and value != []}
 

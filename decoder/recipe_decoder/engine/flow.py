@@ -61,7 +61,7 @@ def start(engine: Engine, flow: Record) -> None:
     states.start(flow)
     flow.packets = flow.attempt = flow.failures = flow.streak = flow.distinct = 0
     flow.hops = flow.path_hops = flow.sampled = flow.kept = flow.spread = flow.flaps = 0
-    flow.is_full_size = True
+    flow.is_full_size, flow.owes_last_word, flow.lost_option = True, False, causes.UNKNOWN
     flow.origin, flow.goal, flow.ends = place_ends(engine.hints.graph, engine.table.secret, flow.key)
 
 
@@ -149,6 +149,7 @@ def _confirm(engine: Engine, slot: int) -> None:
         record = _announce(engine, slot, event_buffer.CHANGED if is_change else event_buffer.CONFIRMED)
         record.previous = append_path(engine.events, held(engine, slot).path)
     flow.proofs += 1
+    flow.owes_last_word = False
     allocate(engine.arena, owner(slot, PATH), (flow.blocks + 3) // 4)
     flow.path_hops = flow.blocks // engine.rules.fragments
     path = held(engine, slot).path
@@ -168,8 +169,9 @@ def _conclude(engine: Engine, slot: int, outcome: int) -> None:
     if flow.progress != State.CONFIRMED:
         if flow.progress == State.SEARCHING:
             fire(flow, Trigger.CANDIDATE)
-            if flow.spread != TOLD:
+            if flow.spread != TOLD and flow.trouble != State.REPORTED:
                 _announce(engine, slot, event_buffer.DECODED)
+                flow.owes_last_word = True
         if outcome == attempt.PROVEN:
             _confirm(engine, slot)
     elif flow.path_hops * engine.rules.fragments == len(candidate) and same_path(candidate, held(engine, slot).path):
@@ -195,6 +197,7 @@ def take(engine: Engine, slot: int, seen: Record) -> None:
     flow, hops = engine.table.flows[slot], signed(seen.hops)
     any_hops = finds_length(engine.rules, seen.kind) and hops <= engine.rules.max_hops
     flow.packets += 1
+    flow.lost_option = causes.UNKNOWN
     flow.from_next_door = seen.flags & SEEN_WITH_FIRST_TTL != 0
     if not flow.hops and flow.path_hops and (any_hops or flow.path_hops == hops) and _agrees(engine, slot, seen):
         if flow.failures:  # One field in 65,536 says "too long" by chance, and those must not add up.

@@ -19,7 +19,8 @@ ATTEMPT, PATH, SAMPLE, SPREAD = range(4)
 PARTS = 4
 
 # The places in `Engine.counts`. From SEARCH_DEBT on they are for `budget`.
-CLOCK, OBSERVED, EVICTED, EXPIRED, RESUMED, WITHHELD, SEARCH_DEBT, SEARCH_PAID, EVENTS_DUE = range(9)
+CLOCK, OBSERVED, EVICTED, EXPIRED, RESUMED, WITHHELD, OPTION_FLOWS, FROM_NEXT_DOOR = range(8)
+SEARCH_DEBT, SEARCH_PAID, EVENTS_DUE = range(8, 11)
 LOOK_AHEAD = 8  # Packets. Three take about as long as a cache miss.
 COUNTS = EVENTS_DUE + 4
 
@@ -46,6 +47,7 @@ class Engine(NamedTuple):
     candidates: Candidates
     resting: Records
     spreads: Spreads
+    marks_every_packet: bool  # The code does not sample.
     limits_floods: bool
     follows_traffic: bool
     idle_ns: int

@@ -43,6 +43,8 @@ FLOW_STATE = np.dtype(
         ("spread", "u1"),  # These two, and the last two, are for --multipath.
         ("proofs", "u1"),  # Counts its confirmations.
         *ATTEMPT_FIELDS,
+        ("owes_last_word", "u1"),  # Its latest event is `decoded`.
+        ("lost_option", "u1"),  # If its latest packets came without it, the cause of that.
         ("flaps", "u1"),  # Changes of path in quick succession.
         ("changed_at", "u2"),  # In seconds.
     ],

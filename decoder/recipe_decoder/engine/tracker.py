@@ -1,7 +1,7 @@
 """Batches of records in, batches of events out, by one worker or by several in threads of their own."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
@@ -157,6 +157,15 @@ class Tracker:
     def totals(self) -> dict[str, int]:
         each = [worker.totals() for worker in self._workers]
         return {name: sum(totals[name] for totals in each) for name in each[0]}
+
+    @property
+    def has_seen_option(self) -> bool:
+        return any(worker.has_seen_option for worker in self._workers)
+
+    def with_unmarked(self, untraced: Mapping[str, int]) -> dict[str, int]:
+        """Where hops go uncounted, only the engine can tell that a flow came unmarked from a neighbour."""
+        unmarked = untraced.get("unmarked", 0) + sum(worker.from_next_door for worker in self._workers)
+        return {**untraced, "unmarked": unmarked}
 
     def _on_each(self, look: Callable[[Worker], Result]) -> list[Result]:
         """In each worker's own thread, so that its flows hold still."""

@@ -51,8 +51,10 @@ def _search_for_cause(engine: Engine, slot: int) -> int:
     packets = held(engine, slot).sample[: 2 * sample.MOST_PACKETS]
     cause, steps = causes.diagnose(engine.rules, engine.bench, packets, signed(flow.kind))
     budget.spend(engine, steps)
-    is_unexplained = cause == causes.ANOTHER_CODE or (cause == causes.UNKNOWN and flow.kept >= 2 * _TESTED_PACKETS)
-    return causes.SPRAYING if is_unexplained and engine.rules.is_rs and _fits_candidates(engine, slot) else cause
+    is_unexplained = cause == causes.NOISE or (cause == causes.UNKNOWN and flow.kept >= 2 * _TESTED_PACKETS)
+    if is_unexplained and engine.rules.is_rs and _fits_candidates(engine, slot):
+        return causes.SPRAYING
+    return causes.UNKNOWN if cause == causes.NOISE else cause
 
 
 @compiled
@@ -60,6 +62,8 @@ def _find_cause(engine: Engine, slot: int, reason: int) -> int:
     flow = engine.table.flows[slot]
     if causes.looks_unmarked(flow):
         return causes.NO_ROOM if flow.is_full_size else causes.UNMARKED
+    if flow.lost_option and flow.owes_last_word and not flow.kept:
+        return signed(flow.lost_option)
     may_search = reason == event_buffer.DISAGREE and flow.kept > 0 and budget.may_search(engine, budget.MODEST)
     return _search_for_cause(engine, slot) if may_search else causes.UNKNOWN
 
@@ -69,7 +73,8 @@ def report(engine: Engine, slot: int, reason: int, ended: bool) -> None:
     """With the hops that the equations so far fix, unless they are known to be mixed."""
     flow, rules = engine.table.flows[slot], engine.rules
     fire(flow, Trigger.REPORT)
-    if not flow.from_next_door or flow.progress == State.CONFIRMED:  # Else it most likely crossed no switch.
+    # A flow from next door most likely crossed no switch.
+    if not flow.from_next_door or flow.owes_last_word or flow.progress == State.CONFIRMED:
         cause = _find_cause(engine, slot, reason)
         hops = flow.excess_hops if reason == event_buffer.TOO_LONG else flow.hops
         blocks = 0 if memory.finds_length(rules, flow.kind) else hops * rules.fragments
@@ -80,6 +85,9 @@ def report(engine: Engine, slot: int, reason: int, ended: bool) -> None:
         for block in range(blocks):
             append_block(engine.events, family.known_block(rules, work, block) if trusted else event_buffer.UNKNOWN)
         record.previous = append_path(engine.events, held(engine, slot).path)
+    else:
+        engine.counts[memory.FROM_NEXT_DOOR] += flow.packets
+    flow.owes_last_word = False
     drop_sample(engine, slot)
 
 

@@ -52,6 +52,7 @@ class Worker:
             resting=resting.new_resting(limits.max_flows),
             candidates=candidates.new_candidates(code.blocks),
             spreads=new_spreads(store, features["multipath"]),
+            marks_every_packet=code.scope.sample == 1,
             limits_floods=limits.limit_floods,
             follows_traffic=features["follows_traffic"],
             idle_ns=int(limits.idle_seconds * 1e9),
@@ -66,6 +67,14 @@ class Worker:
             taken, is_done = batch.advance(self._engine, records, before)
             records = records[taken:]
             yield event_buffer.drain(self._engine.events)
+
+    @property
+    def has_seen_option(self) -> bool:
+        return bool(self._engine.counts[memory.OPTION_FLOWS])
+
+    @property
+    def from_next_door(self) -> int:
+        return int(self._engine.counts[memory.FROM_NEXT_DOOR])
 
     def totals(self) -> dict[str, int]:
         counts, queues = self._engine.counts.tolist(), self._engine.table.counts

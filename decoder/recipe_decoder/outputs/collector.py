@@ -10,7 +10,10 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import quote
 
+from isal import igzip, isal_zlib
+
 from recipe_common.errors import RecipeError
+from recipe_common.receipts import post_events
 from recipe_common.web_client import RefusalError, Service
 from recipe_decoder.engine.event_batch import EventBatch
 from recipe_decoder.outputs.jsonlines import nameless_lines
@@ -27,13 +30,20 @@ def default_spool(name: str) -> Path:
     )
 
 
+def _unpacked(packed: bytes) -> bytes | None:
+    try:
+        return igzip.decompress(packed)
+    except (OSError, EOFError, isal_zlib.error):
+        return None
+
+
 class Delivery:
     def __init__(self, collector: Service, spool: Spool, name: str, say: Callable[[str], None]) -> None:
         self._collector, self._spool, self._name, self._say = collector, spool, name, say
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._keep_sending, daemon=True)
         self._last_sent = self._last_drop_warning = -float("inf")
-        self._trouble, self._failures, self._refused = "", 0, 0
+        self._trouble, self._failures, self._refused, self._last_refusal = "", 0, 0, ""
 
     def __enter__(self) -> Self:
         self._thread.start()
@@ -60,28 +70,52 @@ class Delivery:
         counts = {"spool_dropped": self._spool.dropped, "spool_bytes": self._spool.size}
         return counts | {"delivery_failures": self._failures, "batches_refused": self._refused}
 
-    def _post(self, paths: list[Path]) -> None:
+    def _post(self, packed: bytes, lines: int) -> None:
         headers = {"Recipe-Decoder": quote(self._name), "Recipe-Dropped": str(self._spool.dropped)}
-        headers |= {"Content-Type": "application/x-ndjson", "Content-Encoding": "gzip"}
-        try:
-            self._collector.request("/api/v1/events", b"".join(map(self._spool.read, paths)), headers)
-        except RefusalError as error:
-            if error.status not in _NEVER_ACCEPTED or not paths:
-                raise
-            for path in paths if len(paths) > 1 else ():
-                self._post([path])
-            if len(paths) == 1:  # It must not hold up the rest for ever.
-                self._refused += 1
-                self._say(f"warning: the collector cannot take {self._spool.set_aside(paths[0])}: {error}")
-        self._spool.remove(paths)
+        post_events(self._collector, packed, lines, headers)
         self._last_sent = time.monotonic()
+
+    def _send_lines(self, lines: list[bytes]) -> list[bytes]:
+        """In halves, until they are taken. Returns those that the collector itself will never take."""
+        try:
+            self._post(igzip.compress(b"".join(lines), 1), len(lines))
+            return []
+        except RefusalError as error:
+            if error.status not in _NEVER_ACCEPTED:
+                raise
+            self._post(b"", 0)  # Another server's refusal says nothing about the events.
+            if len(lines) == 1:
+                self._last_refusal = str(error)
+                return lines
+        return self._send_lines(lines[: len(lines) // 2]) + self._send_lines(lines[len(lines) // 2 :])
+
+    def _send_files(self, paths: list[Path]) -> None:
+        parts = {path: self._spool.read(path) for path in paths}
+        texts = {path: _unpacked(packed) for path, packed in parts.items()}
+        for path in [path for path, text in texts.items() if text is None]:
+            self._refused += 1
+            self._say(f"warning: a file of the spool is damaged; it is kept as {self._spool.set_aside(path)}")
+            del parts[path]
+        text = b"".join(filter(None, texts.values()))
+        try:
+            self._post(b"".join(parts.values()), text.count(b"\n"))
+        except RefusalError as error:
+            if error.status not in _NEVER_ACCEPTED or not text:
+                raise
+            if refused := self._send_lines(text.splitlines(keepends=True)):  # They must not hold up the rest for ever.
+                self._refused += 1
+                kept = self._spool.keep_refused(b"".join(refused))
+                self._say(
+                    f"warning: the collector cannot take {len(refused)} events, kept in {kept}: {self._last_refusal}"
+                )
+        self._spool.remove(list(parts))
 
     def _send_waiting(self) -> None:
         self._spool.seal()
         while paths := self._spool.oldest(2 * BATCH_BYTES):
-            self._post(paths)
+            self._send_files(paths)
         if time.monotonic() - self._last_sent >= _HEARTBEAT_SECONDS:
-            self._post([])
+            self._post(b"", 0)
 
     def _keep_sending(self) -> None:
         pause, is_last = 0.0, False

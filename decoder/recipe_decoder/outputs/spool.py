@@ -6,6 +6,7 @@ Lines go to the end of a plain file. That is closed, compressed, sent and delete
 import fcntl
 import os
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -119,10 +120,21 @@ class Spool:
         for path in paths:
             self._forget(path)
 
+    def _place_for_refused(self, ending: str) -> Path:
+        """Where they stay until someone has looked at them. Past a tenth of the spool's size, the oldest go."""
+        kept, room = sorted(self.folder.glob("refused-*"), reverse=True), self._most_bytes // 10
+        for path in kept:
+            if (room := room - path.stat().st_size) < 0:
+                path.unlink()
+        return self.folder / f"refused-{time.time_ns()}{ending}"
+
     def set_aside(self, path: Path) -> Path:
-        """Out of the way, but in place of the last such, so that they cannot pile up."""
-        kept = path.replace(self.folder / f"refused{''.join(path.suffixes[1:])}")
+        kept = path.replace(self._place_for_refused("".join(path.suffixes[1:])))
         self._forget(path)
+        return kept
+
+    def keep_refused(self, lines: bytes) -> Path:
+        write_atomically(kept := self._place_for_refused(".jsonl"), lines)
         return kept
 
     def close(self) -> None:

@@ -12,7 +12,7 @@ from recipe_common.console import printable
 from recipe_common.jit import compiled, entry_point, signed
 from recipe_decoder.engine.event_batch import EventBatch
 from recipe_decoder.engine.event_buffer import CHANGED, CONFIRMED, INCOMPLETE
-from recipe_decoder.engine.events import CAUSES, EVENTS, REASONS, Event, Names, Path, Traffic, format_time
+from recipe_decoder.engine.events import BLIND_SPOTS, CAUSES, EVENTS, REASONS, Event, Names, Path, Traffic, format_time
 from recipe_decoder.engine.naming import find_switch, hops_of, is_linked, switch_at
 from recipe_decoder.outputs import writing
 from recipe_decoder.outputs.lines import Page, write_lines
@@ -142,6 +142,8 @@ def _traffic(event: Traffic) -> tuple[str, list[str]]:
     if event.lost:
         share = event.lost / (event.data_packets + event.lost)
         notes.append(f"{event.lost} lost, or {share:.2%}, in {_counted(event.lossy_flows, 'flow')}")
+    if event.lost_unknown:
+        notes.append(f"{'more may be lost' if event.lost else 'loss unknown'}: {BLIND_SPOTS[event.lost_unknown]}")
     return f"{'traffic':10} {event.seconds:g} s  path {path_text(event.path, event.names)}", notes
 
 

@@ -2,24 +2,59 @@
 
 from collections.abc import Callable, Mapping
 
+from recipe_decoder.engine.setup import Setup
+
 HINT_AFTER = 10  # Packets. Every host gets a stray one now and then.
 
-# What and why, for the reasons that have a remedy.
-REMEDIES = {
-    "df_clear": "without DF, which ipid cannot trace; load the switches with --carrier option, or have DF set",
-    "ipv6_needs_option": "as IPv6, which ipid cannot trace; load the switches with --carrier option",
-    "unmarked": (
-        "with no mark: straight from a neighbour, or as IPv6 without the option; "
-        "if they crossed switches, load those with --carrier option, and leave room for it in the links' MTU"
-    ),
-    "merged": "merged by GSO or GRO; for TCP, design the code with --wire 2",
-    "fragment": "as fragments, which are never traced; make the sender's packets fit the path",
-    "other_protocol": "that are not TCP, UDP or ping; to trace what a tunnel carries, give its device with --dev",
-    "out_of_scope": "outside the code's scope; if you want them traced, widen it with `recipe-code scope`",
-    "path_too_long": "past the code's last hop, or with an unusual TTL; raise --max-hops, or use rs on wire 2",
-    "not_first_hop": "with no option, and too late to add one; give --edge for the port by which they enter",
-    "exceeds_mtu": "with no room for the option; raise the links' MTU by 8 bytes for IPv4, or 16 for IPv6",
-}
+_ROOM = "raise the links' MTU by 8 bytes for IPv4, or 16 for IPv6"
+
+
+def _merged(setup: Setup) -> str:
+    if setup.has_lro:
+        return "merged by the card (LRO), which loses their marks; turn that off with `ethtool -K DEVICE lro off`"
+    if setup.code.wire == 1:
+        return "merged by GSO or GRO; for TCP, design the code with --wire 2"
+    merged = "as BIG TCP, which has no room for the option, or as" if setup.on_option else "as"
+    return (
+        f"{merged} UDP that a sender or a tunnel has batched (GSO); those are never traced, so have the sender "
+        "send some datagrams singly, or trace a tunnel on its own device"
+    )
+
+
+def _too_long(setup: Setup) -> str:
+    if setup.on_option:
+        return "past the code's last hop, or with a mark that an earlier switch spoiled; raise --max-hops"
+    if not setup.code.counts_hops:
+        return "with a mark that an earlier switch spoiled; run `recipe-agent doctor` on the routers before this one"
+    return "past the code's last hop, or with an unusual TTL; raise --max-hops, or use rs on wire 2"
+
+
+def remedies(setup: Setup) -> dict[str, str]:
+    """What and why, for the reasons that have a remedy. None advises what is in use already."""
+    lacks_option = f"and without the option; give --edge for the port by which they enter, and {_ROOM}"
+    use_option = "load the switches with --carrier option"
+    return {
+        "df_clear": "without DF, "
+        + (lacks_option if setup.on_option else f"which ipid cannot trace; {use_option}, or have DF set"),
+        "ipv6_needs_option": f"as IPv6, which ipid cannot trace; {use_option}",
+        "unmarked": (
+            "with no mark: straight from a neighbour, or as IPv6 without the option; if they crossed switches, "
+            + (_ROOM if setup.on_option else f"{use_option}, and leave room for it in the links' MTU")
+        ),
+        "merged": _merged(setup),
+        "fragment": "as fragments, which are never traced; make the sender's packets fit the path",
+        "other_protocol": "that are not TCP, UDP or ping; to trace what a tunnel carries, give its device with --dev",
+        "out_of_scope": "outside the code's scope; if you want them traced, widen it with `recipe-code scope`",
+        "path_too_long": _too_long(setup),
+        "not_first_hop": "with no option, and too late to add one; give --edge for the port by which they enter",
+        "exceeds_mtu": f"with no room for the option; {_ROOM}",
+        "overtaken": "past the switch, as another tool's program took them first; `recipe-agent doctor` names it",
+        "past_xdp": "past the XDP hook, as when a host redirects them into a container; decode with --hook tc",
+        "not_seen_leaving": (
+            "to this router and were not seen to leave it: a rule dropped them, or a proxy or another program took "
+            "them; to trace those that it did not drop, decode where they end up"
+        ),
+    }
 
 
 def summary(untraced: Mapping[str, int]) -> str:
@@ -30,14 +65,16 @@ def summary(untraced: Mapping[str, int]) -> str:
 class Hints:
     """Gives each remedy once."""
 
-    def __init__(self, say: Callable[[str], None], traced: Callable[[], int] = int) -> None:
-        self._say, self._traced, self._left = say, traced, dict(REMEDIES)
+    def __init__(self, say: Callable[[str], None], setup: Callable[[], Setup], traced: Callable[[], int]) -> None:
+        self._say, self._setup, self._traced, self._given = say, setup, traced, set[str]()
 
     def __call__(self, untraced: Mapping[str, int]) -> None:
-        for reason, count in untraced.items():
+        for reason, remedy in remedies(self._setup()).items():
             # One field in 65,536 is the ID of an unmarked packet by chance.
-            if count >= HINT_AFTER + (reason == "merged") * self._traced() // 10_000 and reason in self._left:
-                self._say(f"hint: {count} packets ({reason}) came {self._left.pop(reason)}")
+            count, by_chance = untraced.get(reason, 0), self._traced() // 10_000 if reason == "merged" else 0
+            if count >= HINT_AFTER + by_chance and reason not in self._given:
+                self._given.add(reason)
+                self._say(f"hint: {count} packets ({reason}) came {remedy}")
 
     def at_exit(self, untraced: Mapping[str, int]) -> None:
         self(untraced)

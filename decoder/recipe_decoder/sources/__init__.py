@@ -14,3 +14,4 @@ class Arrivals(NamedTuple):
     observations: Records
     segments: Records  # For --traffic.
     until_ns: int  # No observation before this time is still to come.
+    segments_lost: int = 0  # So far.

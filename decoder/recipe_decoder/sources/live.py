@@ -2,8 +2,9 @@
 
 import struct
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from shlex import quote
 from typing import NamedTuple
 
 import numpy as np
@@ -12,23 +13,28 @@ from recipe_codes.arrays import Records
 from recipe_codes.code import Code
 from recipe_common.errors import RecipeError, UsageError
 from recipe_decoder.control import ControlSockets, sink_name
+from recipe_decoder.engine.setup import Setup
 from recipe_decoder.sources import NO_SEGMENTS, Arrivals
+from recipe_decoder.sources.bypassing import Bypassing
 from recipe_decoder.sources.tallies import Tallies
+from recipe_decoder.sources.unseen import UnseenPackets
 from recipe_ebpf import wire
 from recipe_ebpf.attach import attach, changing, check_alone, detach
 from recipe_ebpf.counters import read_counters
 from recipe_ebpf.installed import Installed, Survey
-from recipe_ebpf.kernel.interfaces import Interface, list_interfaces, select
+from recipe_ebpf.kernel import tc
+from recipe_ebpf.kernel.clock import KernelClock
+from recipe_ebpf.kernel.interfaces import NATIVE, Interface, has_lro, list_interfaces, select
 from recipe_ebpf.kernel.netns import entered, held
 from recipe_ebpf.kernel.ring import Ring
 from recipe_ebpf.kernel.stacking import Stack
 from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.ports import Port, PortFlag
+from recipe_ebpf.precedence import Contests, keep_first
 from recipe_ebpf.programs import new_sink
 from recipe_ebpf.settings import XDP_HOOK
 
-# Long enough for a router to send a packet on, even if it must first ask for the neighbour's address.
-HOLD_NS = 100_000_000
+_FRESH_NS = 2_000_000_000
 
 
 class SinkOptions(NamedTuple):
@@ -61,33 +67,21 @@ def _control_name(survey: Survey, interface: Interface) -> str:
 class _RingReader:
     """One ring, and the interfaces whose programs write to it."""
 
-    def __init__(self, load: Installed, interfaces: Sequence[Interface]) -> None:
+    def __init__(self, load: Installed, interfaces: Sequence[Interface], unseen: UnseenPackets | None = None) -> None:
         self.load, self.interfaces = load, interfaces
         self.ring = Ring(load.maps["reports"], wire.OBSERVATION)
         self.sampled = load.maps["sampled"]
-        self._held = np.zeros(0, wire.OBSERVATION)
+        self.unseen = unseen
         if load.is_switch:  # It may hold what was meant for an earlier decoder.
             self.ring.read(self.ring.capacity)
             for key in self.sampled.keys():  # noqa: SIM118
                 self.sampled.delete(key)
         self.at_start = load.counters()
 
-    def _release(self, before_ns: int) -> Records:
-        """Of the packets that seemed to end on the router, those whose flow it has not sent on since."""
-        is_due = self._held["time"] < before_ns
-        due, self._held = self._held[is_due], self._held[~is_due]
-        flows, which = np.unique(due["flow"], axis=0, return_inverse=True)
-        ends_here = np.array([self.load.maps["sent_on"].get(flow.tobytes()) is None for flow in flows], bool)
-        return due[ends_here[which.reshape(-1)]]
-
-    def read(self, most: int, before_ns: int) -> tuple[list[Records], bool]:
+    def read(self, most: int, now_ns: int) -> tuple[list[Records], bool]:
         """The records, and whether the ring is empty."""
         records = self.ring.read(most)
-        is_empty = len(records) < most
-        if self.load.is_switch and (is_held := records["flags"] & wire.SEEN_MAY_END_HERE != 0).any():
-            self._held = np.concatenate([self._held, records[is_held]], dtype=wire.OBSERVATION)
-            records = records[~is_held]
-        return [records, self._release(before_ns)] if len(self._held) else [records], is_empty
+        return self.unseen.sort_out(records, now_ns) if self.unseen else [records], len(records) < most
 
     def still_served(self, survey: Survey) -> list[Interface]:
         """Its interfaces, as they are now, whose programs still write to its ring with its code."""
@@ -109,10 +103,15 @@ class LiveSource:
         self.modes: dict[str, str] = {}  # By device.
         self.readers: list[_RingReader] = []
         self.tallies: Tallies | None = None
+        self.bypassing: Bypassing | None = None
+        self.clock, self._contests = KernelClock(), Contests()
+        self.say: Callable[[str], None] = lambda warning: None
+        self._lasting: set[str] = set()  # The warnings that held at the last look.
+        self._has_lro, self._redirects = False, (0, False)
 
     def read(self, most: int, now_ns: int, sweeps: bool = False) -> Arrivals:
         """Their `until_ns` is `now_ns` if that is all for now. With `sweeps`, the segments account for every packet."""
-        results = [reader.read(most, now_ns - HOLD_NS) for reader in self.readers]
+        results = [reader.read(most, now_ns) for reader in self.readers]
         parts = [part for found, _ in results for part in found]
         records = parts[0]
         if len(parts) > 1:
@@ -120,9 +119,12 @@ class LiveSource:
             records = records[np.argsort(records["time"], kind="stable")]
         is_all = all(is_empty for _, is_empty in results)
         until_ns = now_ns if is_all else int(records["time"].max(initial=0).clip(max=now_ns - 1))
-        return Arrivals(records, self.tallies.read(now_ns, sweeps) if self.tallies else NO_SEGMENTS, until_ns)
+        if not self.tallies:
+            return Arrivals(records, NO_SEGMENTS, until_ns)
+        return Arrivals(records, self.tallies.read(now_ns, sweeps), until_ns, self.tallies.reports_lost())
 
     def read_rest(self) -> Arrivals:
+        self._count_lone_packets()
         return self.read(self.readers[0].ring.capacity, 2**63 - 1, True)._replace(until_ns=0)
 
     def set_sampling(self, key: bytes, sample: bool, on_option: bool) -> None:
@@ -146,7 +148,26 @@ class LiveSource:
 
     def untraced(self) -> dict[str, int]:
         """Packets by reason. On a router, those of all the switch's ports."""
-        return dict(self._since_start("untraced"))
+        unseen = [reader.unseen.count for reader in self.readers if reader.unseen]
+        counts = dict(self._since_start("untraced")) | ({"not_seen_leaving": sum(unseen)} if unseen else {})
+        if self.bypassing:
+            counts["past_xdp"] = self.bypassing.count
+        return counts
+
+    def count_bypassing(self) -> None:
+        """Only while the sink is known to be on all its ports."""
+        if self.bypassing:
+            self.bypassing.compare()
+
+    def _stop_comparing(self) -> None:
+        """Before the sink leaves a port."""
+        if self.bypassing:
+            self.bypassing.stop()
+
+    def setup(self) -> Setup:
+        switches = [reader.load.description["carrier"] for reader in self.readers if reader.load.is_switch]
+        on_option = "option" in switches if switches else self._since_start("option")["removed"] > 0
+        return Setup(self._code, on_option, self._has_lro)
 
     def add_switches(self, survey: Survey, ports: Sequence[Interface]) -> None:
         """Read the egress switches on `ports`."""
@@ -163,34 +184,89 @@ class LiveSource:
                     known.interfaces = [*known.interfaces, *interfaces]
                 else:
                     self.control.claim(_control_name(survey, interfaces[0]), interfaces[0].name)
-                    self.readers.append(_RingReader(switch, interfaces))
+                    unseen = UnseenPackets(switch, self.clock.now_ns(), self._may_be_redirected)
+                    self.readers.append(_RingReader(switch, interfaces, unseen))
                 self.modes |= {at.interface.name: at.mode for at in served}
 
     def _lost_ports(self, survey: Survey) -> list[Interface]:
         served = {port.index for reader in self.readers for port in reader.still_served(survey)}
         return [port for reader in self.readers for port in reader.interfaces if port.index not in served]
 
-    def check(self) -> None:
+    def _follow_switches(self, survey: Survey) -> None:
         """Where a switch has taken our sink's place, read that from now on."""
+        switched = {port.index: port for port, at in survey.serving.items() if at.owner.is_switch}
+        self._stop_comparing()
+        for sink in [reader for reader in self.readers if not reader.load.is_switch]:
+            taken = [switched[port.index] for port in sink.interfaces if port.index in switched]
+            sink.interfaces = [port for port in sink.interfaces if port.index not in switched]
+            self.add_switches(survey, taken)
+        if lost := self._lost_ports(survey):
+            raise RecipeError(f"{lost[0].name} is gone, or its program or code changed; start the decoder again")
+
+    def _may_be_redirected(self) -> bool:
+        """Whether another tool's tc program meets what has met a switch. The answer is kept for a moment."""
+        if self.clock.now_ns() >= self._redirects[0]:
+            with entered(self._home):
+                survey = Survey()
+                filters = tc.list_filters(survey.interfaces, thorough=True)
+            stack = Stack(survey.interfaces)
+            on_the_way = {device for port in survey.serving for device in (port, *stack.above(port))}
+            others = (one for one in filters if one.side == tc.INGRESS and not survey.is_ours(one.program_id))
+            self._redirects = self.clock.now_ns() + _FRESH_NS, any(one.interface in on_the_way for one in others)
+        return self._redirects[1]
+
+    def _count_lone_packets(self) -> None:
+        for reader in self.readers:
+            if reader.unseen:
+                reader.unseen.count_lone_packets(self.clock.now_ns())
+
+    def _overtakings(self, survey: Survey, reader: _RingReader) -> Iterator[str]:
+        """A switch is its agent's to put back."""
+        loads = {survey.serving[port].owner for port in reader.still_served(survey)}
+        behind = {at: rival for load in loads for at, rival in survey.overtaken(load).items()}
+        if behind and not reader.load.is_switch:
+            with changing() as locked:
+                behind = keep_first(locked, reader.load, self._contests, self.say)
+        for at, rival in behind.items():
+            remedy = "have that tool attach last, or with a higher priority number"
+            yield f"warning: {rival} runs before ours on {at.interface.name}, so what it takes is not seen; {remedy}"
+
+    def _flag_lro(self, survey: Survey, sink: _RingReader) -> Iterator[str]:
+        stack = Stack(survey.interfaces)
+        for port in sink.still_served(survey):
+            cards = [card for card in (port, *stack.below(port)) if has_lro(card)]
+            sink.load.ports.set_flag(port.index, PortFlag.HAS_LRO, bool(cards))
+            self._has_lro |= bool(cards)
+            for card in cards:
+                remedy = f"run `ethtool -K {quote(card.name)} lro off`"
+                yield f"warning: {card.name} merges packets in the card (LRO), so those go untraced; {remedy}"
+
+    def check(self) -> None:
+        """Look for what keeps packets from us, mend what can be mended, and tell of the rest once."""
         with entered(self._home):
-            if not self._lost_ports(Survey()):
-                return
-            with changing() as survey:  # A survey that a reload runs into can miss the old program and the new.
-                switched = {port.index: port for port, at in survey.serving.items() if at.owner.is_switch}
-                for sink in [reader for reader in self.readers if not reader.load.is_switch]:
-                    taken = [switched[port.index] for port in sink.interfaces if port.index in switched]
-                    sink.interfaces = [port for port in sink.interfaces if port.index not in switched]
-                    self.add_switches(survey, taken)
-                if lost := self._lost_ports(survey):
-                    raise RecipeError(
-                        f"{lost[0].name} is gone, or its program or code changed; start the decoder again"
-                    )
+            survey = Survey()
+            if self._lost_ports(survey):
+                with changing() as survey:  # A survey that a reload runs into can miss the old program and the new.
+                    self._follow_switches(survey)
+            self.count_bypassing()
+            self._has_lro, warnings = False, list[str]()
+            for reader in self.readers:
+                warnings += self._overtakings(survey, reader)
+                warnings += () if reader.load.is_switch else self._flag_lro(survey, reader)
+        self._count_lone_packets()
+        for warning in warnings:
+            if warning not in self._lasting:
+                self.say(warning)
+        self._lasting = set(warnings)
 
     def stop(self) -> None:
         """Take our sink off. Safe to call twice."""
         for reader in self.readers:
             if not reader.load.is_switch and not self.leaves_sink:
                 with entered(self._home), changing() as survey:
+                    if not self._lost_ports(survey):
+                        self.count_bypassing()
+                    self._stop_comparing()
                     detach(survey, reader.still_served(survey))
 
 
@@ -216,6 +292,8 @@ def _add_sink(live: LiveSource, code: Code, survey: Survey, ports: Sequence[Inte
         sink.installed.ports[port.index] = Port(PortFlag.KNOWN | PortFlag.NO_ETHERNET * (not port.is_ethernet))
     live.readers.append(_RingReader(sink.installed, ports))
     live.modes |= attach(sink, survey, ports)
+    if all(port.peer and live.modes[port.name] == NATIVE for port in ports):
+        live.bypassing = Bypassing(sink.installed, ports)
 
 
 @contextmanager

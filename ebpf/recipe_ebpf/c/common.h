@@ -1,5 +1,5 @@
 /* What every program starts from. Upper-case names that no file defines come from programs.py.
- * A program that includes packet.h first defines READS_IPV6 and IS_LARGE.
+ * A program that includes packet.h first defines READS_IPV6 and IS_LARGE, and if it likes READS_BIG_IPV6.
  */
 #pragma once
 #include <linux/types.h>

@@ -42,7 +42,8 @@
 	X(forwarding, kernel_policy) \
 	X(forwarding, kernel_check) \
 	X(untraced, merged) \
-	X(untraced, mid_burst)
+	X(untraced, mid_burst) \
+	X(untraced, overtaken)
 
 #define ENUMERATE(group, name) group##_##name,
 enum counter { COUNTERS(ENUMERATE) TRACEABLE /* No counter: nothing stands in the way so far. */ };

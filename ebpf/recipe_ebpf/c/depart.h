@@ -1,6 +1,7 @@
 /* A packet's way out of a switch, once its port is known: in the egress program, or just before a redirect. */
 #pragma once
 #include "encode.h"
+#include "fate.h"
 #include "first_hop.h"
 #include "report.h"
 #include "transit.h"
@@ -35,25 +36,25 @@ INLINE void report_mark(const struct note *note, const struct mark *mark, u8 fla
 	count(report(&note->flow, KIND, hash_of(note, mark), mark->hop, swap16(mark->codeword), flags, 0));
 }
 
-/* Report a packet that has no route onward, unless its flow is known to be sent on by NAT all the same. */
+/* Report a packet that may not leave, unless its flow has lately been sent on all the same, as by NAT. */
 INLINE void report_if_it_ends_here(const struct packet *pkt, struct note *note)
 {
-	if (!may_end_here(pkt))
+	u64 flags = blur(foresee_fate(pkt, &note->flow));
+
+	if (LIKELY(!afresh(flags)))
 		return;
 
 	u64 now = bpf_ktime_get_coarse_ns(), *last_seen = bpf_map_lookup_elem(MAP(SLOT_SENT_ON), &note->flow);
 	struct mark mark = note->mark;
 
-	if (last_seen && now - *last_seen < SENT_ON_LIFETIME_NS) {
-		*last_seen = now;
+	if (last_seen && now - *last_seen < SENT_ON_LIFETIME_NS)
 		return;
-	}
 	if (last_seen)
 		bpf_map_delete_elem(MAP(SLOT_SENT_ON), &note->flow);
 	if (CARRIER_OPTION)
 		advance_mark(note, &mark);
 	note->flags |= NOTE_MAY_END_HERE;
-	report_mark(note, &mark, SEEN_MAY_END_HERE);
+	report_mark(note, &mark, flags);
 }
 
 INLINE void remember_sent_on(const struct flow *flow)
@@ -66,7 +67,8 @@ INLINE void remember_sent_on(const struct flow *flow)
 /* Bring the note's mark up to date, and say whether the packet is to carry it.
  * `room` is what keeps an option out of the packet, and `fits_mark` whether it is still the packet that was noted.
  */
-INLINE bool depart_with_option(struct note *note, bool is_border, enum counter room, bool fits_mark, u64 ttl)
+INLINE bool depart_with_option(struct note *note, bool is_border, enum counter room, bool fits_mark, u64 ttl,
+			       u64 length)
 {
 	bool carries = false;
 
@@ -80,6 +82,8 @@ INLINE bool depart_with_option(struct note *note, bool is_border, enum counter r
 				report_mark(note, &note->mark, 0);
 		}
 		count(outcome);
+	} else if (is_border) {
+		report_unmarked(&note->flow, 0, length);
 	}
 	if (!carries && !is_border && note_is(note, NOTE_TRACED | NOTE_PASSED_OVER) && room == TRACEABLE &&
 	    nears_first_ttl(ttl)) {

@@ -9,8 +9,6 @@
 #include "mtu.h"
 #include "permit.h"
 
-#define READS_NOTES (CARRIER_OPTION || HAS_EGRESS || !COUNTS_HOPS)
-
 /* Whether this router sends the frame, and does not merely bridge it. */
 INLINE bool is_from_us(const struct packet *pkt, const struct port *out)
 {
@@ -69,6 +67,8 @@ INLINE bool find_note(const struct packet *pkt, const struct flow *flow, struct 
 			count(untraced_not_routed);
 		return false;
 	}
+	if (HAS_EGRESS)
+		note_that_it_left(&note->flow);
 	if (HAS_EGRESS && note_is(note, NOTE_MAY_END_HERE))
 		remember_sent_on(&note->flow);
 	__builtin_memcpy(note->flow.dst, flow->dst, sizeof(flow->dst));
@@ -76,7 +76,18 @@ INLINE bool find_note(const struct packet *pkt, const struct flow *flow, struct 
 	return true;
 }
 
-INLINE void send_option(const struct packet *pkt, const struct port *out, bool is_noted, struct note *note)
+/* Whether a packet was routed here without meeting the ingress program, on a port where that is known to happen. */
+INLINE bool was_overtaken(const struct packet *pkt, const struct port *out)
+{
+	const struct port in = find_port(CONTEXT_FIELD(pkt->ctx, ingress_ifindex));
+
+	if (LIKELY(!port_is(&in, PORT_OVERTAKEN)) || !is_from_us(pkt, out) || was_noted(transit_key(pkt)))
+		return false;
+	count(untraced_overtaken);
+	return true;
+}
+
+INLINE void send_option(const struct packet *pkt, const struct port *out, bool is_noted, bool is_missed, struct note *note)
 {
 	bool is_border = HAS_EGRESS && blur(port_is(out, PORT_EGRESS));
 	bool carries = false;
@@ -86,12 +97,16 @@ INLINE void send_option(const struct packet *pkt, const struct port *out, bool i
 		enum counter room = blur(may_carry ? find_room_here(pkt, out) : untraced_no_room);
 		bool fits_mark = (WIRE == 2 && is_tcp(pkt)) || (pkt->digest == note->digest && !is_merged(pkt));
 
-		carries = depart_with_option(note, is_border, room, blur(fits_mark), pkt->ttl);
+		carries = depart_with_option(note, is_border, room, blur(fits_mark), pkt->ttl, wire_length(pkt));
 	} else if (has_option(pkt) && is_border) { /* It was bridged, or came by a port that has no switch. */
 		note->digest = pkt->digest;
 		if (pkt->mark.hop && !is_from_us(pkt, out))
 			report_mark(note, &pkt->mark, 0);
 		count(option_removed);
+	} else if (has_option(pkt) && is_missed) { /* Its path would lack this router. */
+		note->mark = pkt->mark;
+		note->mark.hop = HOP_SPOILED;
+		carries = true;
 	} else {
 		return;
 	}
@@ -119,13 +134,24 @@ INLINE bool missed_its_turn(const struct packet *pkt, bool is_noted, const struc
 	return came_around_xdp(pkt->ctx) || (is_noted && note_is(note, NOTE_NOT_FOR_US));
 }
 
+/* Up to Linux 6.17, GRO merges a tunnel's packets with DF whatever their outer IDs, and splitting makes up new ones. */
+INLINE bool may_have_lost_its_ids(context *ctx)
+{
+	u8 proto = PROTO_TCP;
+
+	if (LIKELY(!segment_size(ctx)))
+		return false;
+	bpf_skb_load_bytes_relative(ctx, __builtin_offsetof(struct ipv4, proto), &proto, 1, BPF_HDR_START_NET);
+	return network_type(ctx) == swap16(TYPE_IPV4) && proto == PROTO_UDP;
+}
+
 /* Nearly every packet on ipid, told apart without a lookup. The length shows that it has an Ethernet header. */
 INLINE bool needs_nothing(context *ctx)
 {
 	const struct ethernet *eth = frame_start(ctx);
 	const struct ipv4 *ip = (void *)(eth + 1);
 
-	if (!NOTES_ARE_RARE || FORWARD)
+	if (!NOTES_ARE_RARE || FORWARD || (INGRESS_AT_XDP && may_have_lost_its_ids(ctx)))
 		return false;
 	if (!COUNTS_HOPS)
 		return !may_have_notes() && !came_around_xdp(ctx);
@@ -157,16 +183,21 @@ int recipe_egress(context *ctx)
 		give_permit(&pkt, &flow);
 
 	bool is_noted = READS_NOTES && blur(!port_is(&out, PORT_DEFERS) && find_note(&pkt, &flow, &note));
+	bool is_missed = READS_NOTES && blur(!is_noted && !port_is(&out, PORT_DEFERS) && was_overtaken(&pkt, &out));
 
+	/* Its note is lost if the router has rewritten it, as a SYN proxy does. It has left for the next switch anyway. */
+	if (HAS_EGRESS && !is_noted && !port_is(&out, PORT_DEFERS | PORT_EGRESS))
+		note_that_it_left(&flow);
 	if (CARRIER_OPTION) {
 		if (!is_noted)
 			note.flow = flow;
-		send_option(&pkt, &out, is_noted, &note);
+		send_option(&pkt, &out, is_noted, is_missed, &note);
 		return CARRY_ON;
 	}
 	if (HAS_EGRESS && is_noted && note_is(&note, NOTE_TRACED) && port_is(&out, PORT_EGRESS))
 		report_mark(&note, &note.mark, 0);
-	if (COUNTS_HOPS ? !hops_before(pkt.ttl) && is_from_us(&pkt, &out) : missed_its_turn(&pkt, is_noted, &note))
+	if (is_missed || (INGRESS_AT_XDP && is_merged(&pkt) && !is_tcp(&pkt)) ||
+	    (COUNTS_HOPS ? !hops_before(pkt.ttl) && is_from_us(&pkt, &out) : missed_its_turn(&pkt, is_noted, &note)))
 		spoil_ipid(&pkt);
 	return CARRY_ON;
 }

@@ -63,6 +63,15 @@ struct icmp {
 	u16 checksum, id, sequence;
 };
 
+/* The hop-by-hop header in which BIG TCP keeps its length (RFC 2675). */
+#define OPTION_TYPE_JUMBO 0xC2
+
+struct jumbo {
+	struct extension header;
+	u8 type, length;
+	u32 payload_length;
+};
+
 /* Our option: the first IPv4 option, or the only one in an IPv6 hop-by-hop header. */
 #define OPTION_TYPE_IPV4 30
 #define OPTION_TYPE_IPV6 0x3E

@@ -22,7 +22,12 @@ struct packet {
 	u64 traits;
 };
 
-enum { IS_IPV6 = 1, HAS_OPTION = 2, HAS_EXTRAS = 4 /* Someone else's options or extension headers. */ };
+enum {
+	IS_IPV6 = 1,
+	HAS_OPTION = 2,
+	HAS_EXTRAS = 4, /* Someone else's options or extension headers. */
+	HAS_JUMBO = 8, /* None of its segments will have that header. */
+};
 
 INLINE bool is_ipv6(const struct packet *pkt)
 {

@@ -4,6 +4,10 @@
 
 #define MAX_EXTENSIONS 3
 
+#ifndef READS_BIG_IPV6
+#define READS_BIG_IPV6 0
+#endif
+
 #define FITS(header, end) ((void *)((header) + 1) <= (end))
 
 /* All the bytes from the IP header on. */
@@ -59,16 +63,20 @@ INLINE bool is_link_local(const u32 *address)
 INLINE enum counter parse_ipv6(struct packet *pkt, struct ipv6 *ip, void *end)
 {
 	struct option_ipv6 *option = (void *)(ip + 1);
+	struct jumbo *jumbo = (void *)(ip + 1);
 
 	pkt->traits = IS_IPV6;
 	if (!FITS(ip, end) || (ip->flow & 0xF0) != 0x60)
 		return untraced_malformed;
 	pkt->ipv6 = *ip;
 	pkt->length = sizeof(*ip) + swap16(ip->payload_length);
-	if (!ip->payload_length && segment_size(pkt->ctx))
-		return untraced_merged; /* BIG TCP has no room for the option. */
-	if (pkt->length > bytes_held(pkt, ip, end) || pkt->length > 0xFFFF)
+	if (segment_size(pkt->ctx) && (!ip->payload_length || pkt->length > 0xFFFF)) { /* BIG TCP */
+		if (!READS_BIG_IPV6)
+			return untraced_merged; /* It has no room for the option. */
+		pkt->length = bytes_held(pkt, ip, end);
+	} else if (pkt->length > bytes_held(pkt, ip, end) || pkt->length > 0xFFFF) {
 		return untraced_malformed;
+	}
 
 	u64 header_size = sizeof(*ip);
 
@@ -81,6 +89,11 @@ INLINE enum counter parse_ipv6(struct packet *pkt, struct ipv6 *ip, void *end)
 		pkt->mark = option->mark;
 		pkt->proto = pkt->after_option = option->header.next;
 		header_size += sizeof(*option);
+	} else if (READS_BIG_IPV6 && ip->next == PROTO_HOP_BY_HOP && !ip->payload_length && FITS(jumbo, end) &&
+		   !jumbo->header.length && jumbo->type == OPTION_TYPE_JUMBO) {
+		pkt->traits |= HAS_JUMBO;
+		pkt->proto = jumbo->header.next;
+		header_size += sizeof(*jumbo);
 	}
 	if ((ip->dst[0] & 0xFF) == 0xFF)
 		return untraced_multicast;

@@ -14,6 +14,8 @@ enum {
 	PORT_ARRIVING = 256, /* In force once `handover` is committed. */
 	PORT_LEAVING = 512, /* In force until then. */
 	PORT_KNOWN = 1024,
+	PORT_OVERTAKEN = 2048, /* What arrives here may miss the ingress program, so each packet that meets it gets a note. */
+	PORT_HAS_LRO = 4096, /* Its card merges packets whatever their IDs, and keeps only the first. */
 };
 
 struct port {

@@ -16,6 +16,10 @@ struct observation {
 enum {
 	SEEN_MAY_END_HERE = 1, /* Void if the flow turns up in the map of those that were sent on. */
 	SEEN_WITH_FIRST_TTL = 2, /* So it is probably from a neighbour, and unmarked. */
+	SEEN_UNMARKED = 4, /* No codeword: the flow had the option, and this packet has none. */
+	/* With the first flag: it has a route onward, out of an egress port or by another, but its flow does not leave. */
+	SEEN_ROUTED_OUT = 8,
+	SEEN_ROUTED_ON = 16,
 };
 
 /* The decoder adds one for a busy flow whose path is confirmed, and removes it at the first doubt. */
@@ -23,6 +27,24 @@ struct sampling {
 	u64 last_tick;
 	u64 on_option;
 };
+
+/* The flows whose latest report was of an option. A tag also says whether that report was for certain. */
+INLINE u32 *find_option_tag(const struct flow *flow, u8 flags, u32 *tag)
+{
+	u64 hash = hash_flow(flow);
+
+	*tag = (hash >> 32 & ~3) | 2 | (flags & SEEN_MAY_END_HERE);
+	return ELEMENT(u32, SLOT_OPTION_TAGS, 16 * FLOW_SLOTS, hash);
+}
+
+INLINE void remember_option(const struct flow *flow, u8 flags)
+{
+	u32 tag, *slot = find_option_tag(flow, flags, &tag);
+
+	*slot = tag;
+	if (!*(volatile u64 *)VALUE(SLOT_HAS_OPTIONS))
+		*(u64 *)VALUE(SLOT_HAS_OPTIONS) = 1;
+}
 
 /* `hops` is 0 where they go uncounted. */
 INLINE enum counter report(const struct flow *flow, enum kind kind, u64 hash, u64 hops, u16 field, u8 flags, u16 length)
@@ -47,5 +69,21 @@ INLINE enum counter report(const struct flow *flow, enum kind kind, u64 hash, u6
 	};
 	/* The decoder polls: waking it for each packet would cost more than all the rest. */
 	bpf_ringbuf_submit(seen, BPF_RB_NO_WAKEUP);
+	if (kind != KIND_IPID)
+		remember_option(flow, flags);
 	return reported_observed;
+}
+
+/* Tell of the first packet without the option after one with it. Else a path from a flow's first few would stand. */
+INLINE void report_unmarked(const struct flow *flow, u8 flags, u64 length)
+{
+	if (!(SAMPLE_BELOW >> 32) || LIKELY(!*(volatile u64 *)VALUE(SLOT_HAS_OPTIONS))) /* Sampling leaves most unmarked. */
+		return;
+
+	u32 tag, *slot = find_option_tag(flow, flags, &tag);
+
+	if (*slot != tag)
+		return;
+	*slot = 0;
+	report(flow, KIND_IPID, 0, HOP_SPOILED, 0, flags | SEEN_UNMARKED, length);
 }

@@ -52,12 +52,3 @@ INLINE bool sender_is_remote(const struct packet *pkt)
 		       (fib.ipv6_dst[2] ^ pkt->ipv6.src[2]) | (fib.ipv6_dst[3] ^ pkt->ipv6.src[3]);
 	return fib.family != AF_INET || fib.ipv4_dst != pkt->ipv4.src;
 }
-
-/* True of a packet for this router, but also of one that NAT will send on. */
-INLINE bool may_end_here(const struct packet *pkt)
-{
-	struct bpf_fib_lookup fib;
-	long status = find_route(&fib, pkt, 1, ONWARD);
-
-	return status == BPF_FIB_LKUP_RET_NOT_FWDED || status == BPF_FIB_LKUP_RET_FWD_DISABLED;
-}

@@ -2,6 +2,7 @@
 #define BPF_LICENSE Dual MIT/GPL
 
 #define READS_IPV6 1
+#define READS_BIG_IPV6 HOOK_TC
 #define IS_LARGE 1
 
 #include "ipid.h"
@@ -24,14 +25,14 @@ INLINE enum counter read_option(const struct packet *pkt, const struct flow *flo
 	return report(flow, kind, hash, mark->hop, swap16(mark->codeword), 0, 0);
 }
 
-INLINE enum counter read_ipid(const struct packet *pkt, const struct flow *flow)
+INLINE enum counter read_ipid(const struct packet *pkt, const struct port *in, const struct flow *flow)
 {
 	u64 hops = hops_before(pkt->ttl);
-	enum counter outcome = is_ipv6(pkt) ? untraced_unmarked : select_ipid(pkt, true);
+	enum counter outcome = !is_ipv6(pkt) ? select_ipid(pkt, true) : pkt->length > 0xFFFF ? untraced_merged : untraced_unmarked;
 
 	if (outcome != TRACEABLE)
 		return outcome;
-	if (!can_carry_field(pkt))
+	if (!can_carry_field(pkt) || (is_merged(pkt) && port_is(in, PORT_HAS_LRO)))
 		return untraced_merged;
 
 	u64 hash = ipid_hash(pkt->digest);
@@ -66,7 +67,10 @@ int recipe_sink(context *ctx)
 		describe_flow(&flow, &pkt);
 		if (COUNTS_TRAFFIC && blur(has_option(&pkt) || in_scope(&pkt)))
 			count_traffic(&pkt, &flow);
-		outcome = has_option(&pkt) ? read_option(&pkt, &flow) : read_ipid(&pkt, &flow);
+		outcome = has_option(&pkt) ? read_option(&pkt, &flow) : read_ipid(&pkt, &in, &flow);
+		outcome = blur(outcome);
+		if (afresh(outcome) > reported_ring_full && !has_option(&pkt))
+			report_unmarked(&flow, 0, wire_length(&pkt));
 	}
 	count(outcome);
 	if (has_option(&pkt) && !KEEP_MARKS) {

@@ -76,6 +76,9 @@ INLINE enum counter may_start(const struct packet *pkt, const struct port *in, b
 		return untraced_out_of_scope;
 	if (!at_edge && hops_before(pkt->ttl))
 		return untraced_not_first_hop;
+	/* A SYN proxy sends its own, with a new TTL, and enough of them would confirm the path from there on. */
+	if (!at_edge && UNLIKELY((afresh(pkt->tcp_flags) & (TCP_SYN | TCP_ACK)) == TCP_SYN) && sender_is_remote(pkt))
+		return untraced_not_first_hop;
 	if (!at_edge && may_have_lost_option(pkt, in, flow))
 		return untraced_exceeds_mtu;
 	return SAMPLE_BELOW >> 32 || is_sampled(bpf_get_prandom_u32()) ? TRACEABLE : untraced_not_sampled;
@@ -102,12 +105,15 @@ INLINE enum counter note_option(const struct packet *pkt, const struct port *in,
 	return outcome;
 }
 
-INLINE void hand_to_kernel(const struct packet *pkt, struct note *note)
+INLINE void hand_to_kernel(const struct packet *pkt, const struct port *in, struct note *note)
 {
 	note->flags = blur(note->flags);
 	if (HAS_EGRESS && (note_is(note, NOTE_TRACED | NOTE_NOT_FOR_US)) == NOTE_TRACED)
 		report_if_it_ends_here(pkt, note);
-	if (CARRIER_OPTION || (HAS_EGRESS && note_is(note, NOTE_TRACED)) || (!COUNTS_HOPS && note_is(note, NOTE_NOT_FOR_US)))
+	if (HAS_EGRESS && CARRIER_OPTION && note_is(note, NOTE_PASSED_OVER))
+		report_unmarked(&note->flow, SEEN_MAY_END_HERE, wire_length(pkt));
+	if (CARRIER_OPTION || (HAS_EGRESS && note_is(note, NOTE_TRACED)) || (!COUNTS_HOPS && note_is(note, NOTE_NOT_FOR_US)) ||
+	    (READS_NOTES && UNLIKELY(port_is(in, PORT_OVERTAKEN))))
 		leave_note(pkt, note);
 }
 
@@ -172,18 +178,18 @@ int recipe_switch(context *ctx)
 
 	count(forwarding);
 	if (forwarding != forwarding_redirected) {
-		hand_to_kernel(&pkt, &note);
+		hand_to_kernel(&pkt, &in, &note);
 	} else if (CARRIER_OPTION) {
 		enum counter room = blur(way.room == TRACEABLE ? find_room(&pkt, &way.port) : way.room);
 
-		carries = depart_with_option(&note, is_border, room, true, pkt.ttl - 1);
+		carries = depart_with_option(&note, is_border, room, true, pkt.ttl - 1, pkt.length);
 	} else if (is_border && note_is(&note, NOTE_TRACED)) {
 		report_mark(&note, &note.mark, 0);
 	}
 #else
 	if (FORWARD)
 		count(forwarding_kernel_port);
-	hand_to_kernel(&pkt, &note);
+	hand_to_kernel(&pkt, &in, &note);
 #endif
 
 	if (CARRIER_OPTION)

@@ -5,16 +5,26 @@
 #include "option.h"
 #include "parse.h"
 
-#define FARTHEST_BEHIND (1 << 26) /* Beyond it, a packet starts the sequence anew. */
+#define LARGEST_JUMP (1 << 26) /* Beyond it, a packet starts the sequence anew. */
+#define LARGEST_WINDOW (1 << 30) /* RFC 7323 */
+#define TRAIN_TICKS 20 /* 20 to 200 ms, and so less than a sender waits before it resends by its timer. */
 #define TIMESTAMPS_FIRST 0x0A080101 /* Two pads and the option's head, as RFC 7323 recommends. */
 
-enum { PACKETS, BYTES, DATA_PACKETS /* TCP with payload, whose loss would show. */, AMOUNTS };
+enum amount {
+	PACKETS,
+	BYTES,
+	DATA_PACKETS, /* TCP with payload. */
+	TRAIN_PACKETS, /* Of those, the ones that closely followed another. Only such a packet can show a gap. */
+	AMOUNTS,
+};
 
 struct tally {
 	u64 amounts[AMOUNTS];
 	u64 tick; /* Of its last packet. */
 	u64 time; /* Of its last record. */
 	u64 edge; /* The highest sequence number so far, and above it the highest timestamp. */
+	u64 bytes_before; /* Those that had come when its sequence last began. */
+	u32 data_tick, data_acknowledgement; /* Of its last packet with payload. */
 };
 
 /* wire.py has the same record. */
@@ -25,7 +35,7 @@ struct segment {
 	u32 own[AMOUNTS];
 	u32 start, end, stamp;
 	u32 expected, newest;
-	u64 flags;
+	u32 flags;
 };
 
 enum { SEGMENT_FIRST = 1, SEGMENT_NUMBERED = 2, SEGMENT_SYN = 4, SEGMENT_ACK = 8 };
@@ -35,13 +45,14 @@ struct stamped_tcp {
 	u32 options, stamp;
 };
 
-INLINE void read_sequence(const struct packet *pkt, struct segment *seen)
+INLINE void read_sequence(const struct packet *pkt, struct segment *seen, u32 *acknowledgement)
 {
 	const struct tcp *tcp = find_transport(pkt, sizeof(*tcp));
 
 	if (!tcp || tcp->flags & TCP_RST)
 		return;
 	seen->flags = SEGMENT_NUMBERED | (tcp->flags & TCP_SYN) << 1 | (tcp->flags & TCP_ACK) >> 1;
+	*acknowledgement = tcp->acknowledgement;
 	seen->start = swap32(tcp->sequence);
 	seen->end = seen->start + pkt->payload_size + (tcp->flags & TCP_FIN) + (tcp->flags >> 1 & 1);
 
@@ -58,11 +69,15 @@ INLINE struct tally *find_tally(struct segment *seen)
 	if (LIKELY(tally))
 		return tally;
 
-	struct tally fresh = { .edge = seen->start };
+	/* The stack has no room for a blank one. */
+	bool is_first = blur(!bpf_map_update_elem(MAP(SLOT_TALLIES), &seen->flow, VALUE(SLOT_BLANK_TALLY), BPF_NOEXIST));
 
-	if (!bpf_map_update_elem(MAP(SLOT_TALLIES), &seen->flow, &fresh, BPF_NOEXIST))
+	tally = bpf_map_lookup_elem(MAP(SLOT_TALLIES), &seen->flow);
+	if (tally && is_first) {
 		seen->flags |= SEGMENT_FIRST;
-	return bpf_map_lookup_elem(MAP(SLOT_TALLIES), &seen->flow);
+		tally->edge = seen->start;
+	}
+	return tally;
 }
 
 /* Move the flow's edge past the packet, and report it if that is news. False if another processor came between.
@@ -75,8 +90,13 @@ INLINE bool pass_edge(struct tally *tally, struct segment *seen, bool is_news, c
 	s32 advance = seen->end - next;
 
 	if (afresh(seen->flags) & SEGMENT_NUMBERED) {
-		bool restarts = seen->flags & SEGMENT_SYN || advance < -FARTHEST_BEHIND;
+		/* A retransmission lies within what has come. So a stray number cannot leave the flow behind its edge. */
+		s64 reach = seen->earlier[BYTES] - tally->bytes_before + LARGEST_JUMP;
+		bool restarts = blur(seen->flags & SEGMENT_SYN || advance > LARGEST_JUMP || advance < -LARGEST_WINDOW ||
+				     advance < -reach);
 
+		if (restarts)
+			tally->bytes_before = seen->earlier[BYTES];
 		is_news |= restarts || (seen->start == seen->end ? advance > 0 : seen->start != next);
 		next = restarts || advance > 0 ? seen->end : next;
 		newest = restarts || !newest || (s32)(seen->stamp - newest) > 0 ? seen->stamp : newest;
@@ -104,17 +124,30 @@ INLINE bool pass_edge(struct tally *tally, struct segment *seen, bool is_news, c
 INLINE void count_traffic(const struct packet *pkt, const struct flow *flow)
 {
 	u64 packets = 1 + later_segments(pkt), option = has_option(pkt) ? option_size(pkt) : 0;
-	u64 bytes = packets * (pkt->length - pkt->payload_size - option) + pkt->payload_size;
+	u64 jumbo = pkt->traits & HAS_JUMBO ? sizeof(struct jumbo) : 0;
+	u64 bytes = packets * (pkt->length - pkt->payload_size - option - jumbo) + pkt->payload_size;
 	u64 data_packets = is_tcp(pkt) && afresh(pkt->payload_size) ? packets : 0;
 	struct segment seen = { .flow = *flow, .own = { blur(packets), blur(bytes), blur(data_packets) } };
+	u32 acknowledgement = 0;
 
 	if (is_tcp(pkt))
-		read_sequence(pkt, &seen);
+		read_sequence(pkt, &seen, &acknowledgement);
 
 	struct tally *tally = find_tally(&seen);
 
 	if (!tally)
 		return;
+
+	u64 tick = bpf_jiffies64();
+
+	if (seen.own[DATA_PACKETS]) {
+		/* An answer in between would have moved the acknowledgement. */
+		bool follows = acknowledgement == tally->data_acknowledgement && (u32)tick - tally->data_tick <= TRAIN_TICKS;
+
+		seen.own[TRAIN_PACKETS] = blur(seen.own[DATA_PACKETS] - !follows);
+		tally->data_tick = tick;
+		tally->data_acknowledgement = acknowledgement;
+	}
 	seen.flags = blur(seen.flags);
 #pragma unroll
 	for (int i = 0; i < AMOUNTS; i++) {
@@ -122,7 +155,6 @@ INLINE void count_traffic(const struct packet *pkt, const struct flow *flow)
 		__sync_fetch_and_add(&tally->amounts[i], seen.own[i]);
 	}
 
-	u64 tick = bpf_jiffies64();
 	bool is_news = blur(tick != tally->tick || seen.earlier[PACKETS] < 2); /* The first two time the handshake. */
 
 	tally->tick = tick;

@@ -67,6 +67,7 @@ INLINE bool same_flow(const struct flow *one, const struct flow *other)
 	return !((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]) | (a[4] ^ b[4]));
 }
 
+#define READS_NOTES (CARRIER_OPTION || HAS_EGRESS || !COUNTS_HOPS)
 /* Where only bridged frames get notes, most routers never have one. */
 #define NOTES_ARE_RARE (!CARRIER_OPTION && !HAS_EGRESS)
 
@@ -92,6 +93,14 @@ INLINE void leave_note(const struct packet *pkt, struct note *note)
 		count(untraced_not_routed);
 	slot->note = *note;
 	slot->seal = seal_of(key, note);
+}
+
+/* Whether the packet met the ingress program, even if a device above has taken its note since. */
+INLINE bool was_noted(u64 key)
+{
+	const struct transit *slot = transit_slot(key);
+
+	return (slot->seal | WAITING) == seal_of(key, &slot->note);
 }
 
 /* Only once for each packet. `flow` is the flow as it leaves, which NAT may have changed. */

@@ -16,7 +16,7 @@ from pyroute2.netlink.rtnl import (
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 
 from recipe_common.errors import RecipeError
-from recipe_ebpf.kernel import netlink
+from recipe_ebpf.kernel import netlink, tc
 from recipe_ebpf.kernel.routes import MTU_ATTRIBUTE
 
 BUFFER_BYTES = 8 << 20
@@ -48,7 +48,7 @@ class Watch(ExitStack):
         super().__init__()
         self.sockets: list[socket.socket] = []
         try:
-            self._links = self._listen(RTMGRP_LINK | RTMGRP_TC * filters)
+            self._links = self._listen(RTMGRP_LINK | RTMGRP_TC * (filters or not tc.has_tcx()))
             self._routes = self._listen(RTMGRP_IPV4_ROUTE | RTMGRP_IPV6_ROUTE) if routes else None
             if routes or filters:
                 self._listen(RTMGRP_LINK).setsockopt(_SOL_NETLINK, _LISTEN_ALL_NSID, 1)

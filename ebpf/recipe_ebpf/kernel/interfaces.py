@@ -7,6 +7,7 @@ import os
 import socket
 import struct
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import lru_cache
@@ -20,8 +21,9 @@ from recipe_ebpf.kernel import netlink
 
 NATIVE, GENERIC, OFFLOADED = "native", "generic", "offloaded"
 ETHTOOL_GET_TX_CHECKSUM, ETHTOOL_SET_TX_CHECKSUM = 0x16, 0x17
-ETHTOOL_GET_FLAGS, ETHTOOL_GET_GRO = 0x25, 0x2B
+_ETHTOOL_GET_FLAGS, ETHTOOL_GET_GRO = 0x25, 0x2B
 
+_LRO = 1 << 15
 _ARPHRD_ETHER = 1
 # Devices that carry bare IP packets: PPP, raw IP, IPIP, IP6TNL, SIT, GRE, IP6GRE, and "none" for tun and WireGuard.
 _ARPHRD_BARE_IP = (512, 519, 768, 769, 776, 778, 823, 0xFFFE)
@@ -30,6 +32,7 @@ _ON_A_PARENT = ("vlan", "macvlan", "macvtap", "ipvlan", "ipvtap")
 _ATTACHMENTS = {NATIVE: "IFLA_XDP_DRV_PROG_ID", GENERIC: "IFLA_XDP_SKB_PROG_ID", OFFLOADED: "IFLA_XDP_HW_PROG_ID"}
 _READ = ("ADDRESS", "IFNAME", "MTU", "LINK", "MASTER", "LINKINFO", "LINK_NETNSID", "XDP")
 _READ_NUMBERS = {number for number, (name, *_) in enumerate(ifinfmsg.nla_map) if name.removeprefix("IFLA_") in _READ}
+_STATISTICS = [name for name, *_ in ifinfmsg.nla_map].index("IFLA_STATS64")
 _FIXED_SIZE = 16  # struct ifinfomsg
 
 
@@ -139,3 +142,22 @@ def ethtool(name: str, command: int, value: int = 0) -> int:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
         fcntl.ioctl(handle, _SIOCETHTOOL, struct.pack("16sP16x", os.fsencode(name), request.buffer_info()[0]))
     return request[1]
+
+
+def offload_is_on(port: Interface, command: int, bit: int = 1) -> bool:
+    with suppress(OSError):  # Not every driver answers.
+        return bool(ethtool(port.name, command) & bit)
+    return False
+
+
+def has_lro(port: Interface) -> bool:
+    return offload_is_on(port, _ETHTOOL_GET_FLAGS, _LRO)
+
+
+def received_packets(port: Interface) -> int:
+    """0 if it is gone."""
+    with suppress(OSError):
+        for message in netlink.replies(_request(None, port.index)):
+            link = netlink.decode(ifinfmsg, netlink.trim(message, _FIXED_SIZE, {_STATISTICS}))
+            return link.get_attr("IFLA_STATS64")["rx_packets"]
+    return 0

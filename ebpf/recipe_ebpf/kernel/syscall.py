@@ -230,9 +230,9 @@ class Program(_Object):
         opened = (Map(_bpf(_MAP_BY_ID, "III", map_id, 0, 0)[0]) for map_id in self._map_ids)
         return {found.shape.name: found for found in opened}
 
-    def attach_tcx(self, index: int, side: int) -> None:
-        """In front, where no other program's verdict can hide it. With no link, it outlives this process."""
-        _bpf(_ATTACH, "4I", index, self.fd, side, _IN_FRONT)
+    def attach_tcx(self, index: int, side: int, in_front: bool = True) -> None:
+        """By default where no other program's verdict can hide it. With no link, it outlives this process."""
+        _bpf(_ATTACH, "4I", index, self.fd, side, _IN_FRONT * in_front)
 
     def detach_tcx(self, index: int, side: int) -> None:
         _bpf(_DETACH, "4I", index, self.fd, side, 0)

@@ -50,7 +50,7 @@ def _classic_filters(netlink: Any, interfaces: Iterable[Interface]) -> Iterator[
     for interface in interfaces:
         for side in {"clsact": SIDES, "ingress": [INGRESS]}.get(qdiscs.get(interface.index, ""), []):
             for found in netlink.get_filters(interface.index, parent=_PARENTS[side]):
-                if not found["handle"]:  # The head of a priority, and no filter.
+                if not found["handle"] or found.get("TCA_CHAIN"):  # The head of a priority, or a chain to jump to.
                     continue
                 name = found.get(("TCA_OPTIONS", "TCA_BPF_NAME"), "") if found.get("TCA_KIND") == "bpf" else ""
                 program_id = found["handle"] if name.startswith(f"recipe:{found['handle']}") else None
@@ -68,8 +68,8 @@ def _tcx_filters(interfaces: Iterable[Interface]) -> Iterator[Filter]:
 
 
 def list_filters(interfaces: list[Interface], thorough: bool = False) -> list[Filter]:
-    """Those at the kind of hook that we use. If `thorough`, those at the other kind too."""
-    found = list(_tcx_filters(interfaces)) if has_tcx() else []
+    """Those at the kind of hook that we use, in the order in which they run. If `thorough`, then the other kind's."""
+    found = tcx_lists(interfaces)
     if thorough or not has_tcx():
         found += with_pyroute2(lambda netlink: list(_classic_filters(netlink, interfaces)))
     return found
@@ -121,7 +121,8 @@ def add(program: Program, interface: Interface, side: str) -> None:
 def _remove_classic(netlink: Any, found: Filter) -> None:
     index = found.interface.index
     try:
-        if found.owns_qdisc and len(list(_classic_filters(netlink, [found.interface]))) == 1:
+        sides = (netlink.get_filters(index, parent=parent) for parent in _PARENTS.values())
+        if found.owns_qdisc and sum(bool(one["handle"]) for side in sides for one in side) == 1:
             netlink.tc("del", "clsact", index)
         else:
             netlink.tc("del-filter", "bpf", index, found.program_id, parent=_PARENTS[found.side], prio=found.priority)
@@ -138,3 +139,8 @@ def remove(found: Filter, program: Program) -> None:
     except OSError as error:
         if error.errno not in (errno.ENODEV, errno.ENOENT):  # Gone already.
             raise RecipeError(f"cannot remove a tc program from {found.interface.name}: {error.strerror}") from None
+
+
+def tcx_lists(interfaces: Iterable[Interface]) -> list[Filter]:
+    """The kernel announces no change to these, but they are quick to read."""
+    return list(_tcx_filters(interfaces)) if has_tcx() else []

@@ -6,8 +6,10 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from recipe_codes import Scope
 from recipe_codes.field import to_codeword, to_field
 from recipe_decoder.engine import budget, memory
+from recipe_ebpf.wire import KIND_IPID, KIND_OPTION_T, SEEN_UNMARKED, SEEN_WITH_FIRST_TTL
 from tests.support import flows, model
 from tests.support.codes import code_of
 
@@ -97,14 +99,14 @@ def test_spraying_is_told(scheme, wire, shape):
 
 @pytest.mark.parametrize("scheme", ["rs", "qps", "dense"])
 @pytest.mark.parametrize("place", [0, 2, 4])
-def test_another_code_is_told(scheme, place):
+def test_noise_gets_no_cause_as_another_code_and_a_proxy_look_alike(scheme, place):
     code = code_of(scheme, 8)
 
     def make(rng, flow):
         path = path_of(rng)
         return packets(code, rng, [path], flow=flow, switch_code=path[place])
 
-    assert causes_of(code, make) == {"another_code": 20}
+    assert causes_of(code, make) == {None: 20}
 
 
 def test_where_the_packets_cannot_tell_no_cause_is_given():
@@ -121,8 +123,7 @@ def test_a_flood_of_trouble_gets_bounded_work():
     noise["codeword"] = rng.integers(65521, size=len(noise))
     tracker = flows.new_tracker(code)
     assert len([event for event in flows.observe(tracker, noise) if event.event == "incomplete"]) > 5900
-    assert 500 < tracker.tally.causes["another_code"] < 3000
-    assert tracker._workers[0]._engine.counts[memory.SEARCH_DEBT] < 1.01 * budget.MODEST
+    assert budget.MODEST < tracker._workers[0]._engine.counts[memory.SEARCH_DEBT] < 1.01 * budget.MODEST
 
 
 @pytest.mark.parametrize("scheme", ["rs", "qps"])
@@ -149,3 +150,33 @@ def test_keep_alives_are_no_news_but_trouble_and_long_silence_are(scheme, first_
         (1, "path_too_long"),
         (1, "too_few_packets"),
     ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "later", "last_word"),
+    [
+        (KIND_OPTION_T, {}, ("decoded", None, None)),
+        (KIND_OPTION_T, {"kind": KIND_IPID, "length": 100}, ("incomplete", "equations_disagree", "unmarked")),
+        (KIND_OPTION_T, {"kind": KIND_IPID, "length": 1500}, ("incomplete", "no_room", "no_room")),
+        (KIND_OPTION_T, {"kind": KIND_IPID, "flags": SEEN_UNMARKED}, ("incomplete", "equations_disagree", "unmarked")),
+        (KIND_OPTION_T, {"hops": 9}, ("incomplete", "path_too_long", None)),
+        (KIND_IPID, {"hops": 9}, ("incomplete", "path_too_long", None)),
+        (KIND_IPID, {"codeword": 77, "flags": SEEN_WITH_FIRST_TTL}, ("incomplete", "equations_disagree", None)),
+    ],
+)
+def test_a_provisional_path_that_later_packets_do_not_bear_out_ends_as_incomplete(kind, later, last_word):
+    code = code_of("rs", 8)
+    seen = flows.one_flow(code, np.random.default_rng(5), (1, 2), 3)
+    seen["kind"] = kind
+    for field, value in later.items():
+        seen[field][-1] = value
+    events = flows.decode(code, seen)
+    assert (events[0].event, events[0].path) == ("decoded", (1, 2))
+    assert (events[-1].event, events[-1].reason, events[-1].cause) == last_word
+
+
+def test_where_the_code_samples_a_packet_without_the_option_says_nothing():
+    code = code_of("rs", 8, scope=Scope(sample=0.5))
+    seen = flows.one_flow(code, np.random.default_rng(5), (1, 2), 3)
+    seen["kind"] = KIND_OPTION_T, KIND_OPTION_T, KIND_IPID
+    assert [event.event for event in flows.decode(code, seen)] == ["decoded"]

@@ -183,7 +183,7 @@ def test_a_slow_flow_is_told_by_the_clock(rng):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "shares", "cause"), [("dense", {A: 0.5, B: 0.5}, "spraying"), ("rs", {None: 1}, "another_code")]
+    ("scheme", "shares", "cause"), [("dense", {A: 0.5, B: 0.5}, "spraying"), ("rs", {None: 1}, None)]
 )
 def test_what_cannot_be_listed_is_still_incomplete(rng, scheme, shares, cause):
     code = code_of(scheme, 8)

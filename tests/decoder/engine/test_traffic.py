@@ -4,6 +4,7 @@ import random
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from recipe_codes import Code
@@ -11,6 +12,7 @@ from recipe_decoder import Limits
 from recipe_decoder.engine.tracker import Tracker
 from recipe_decoder.engine.traffic.meter import TrafficMeter
 from recipe_decoder.pipeline import Pipeline
+from recipe_decoder.sources import Arrivals
 from recipe_decoder.sources.capture.reader import read_arrivals
 from tests.support import captures
 from tests.support.codes import code_of
@@ -139,9 +141,58 @@ def test_a_full_table_and_a_long_interval_lose_no_packet(traffic):
 
 def test_udp_and_bare_acknowledgements_are_counted_but_show_no_loss(traffic):
     (event,) = traffic(captures.pcap(captures.marked_flow(CODE, PATH, 40)))
-    assert (event.packets, event.data_packets, event.lost) == (40, 0, 0)
+    assert (event.packets, event.data_packets, event.lost_unknown) == (40, 0, "no_tcp_data")
+    assert ("lost" in event.as_dict(), event.as_dict(keeps_zeros=True)["lost"]) == (False, 0)
     (event,) = traffic(stream(30) + [Segment(8000, 4 * MS + n, 4 * MS + n, 0, ACK) for n in range(10)])
     assert (event.packets, event.data_packets) == (40, 30)
+
+
+@pytest.mark.parametrize("opening", ["a SYN", "a SYN-ACK", "unseen"])
+def test_without_timestamps_quick_losses_count_however_the_flow_began(traffic, opening):
+    segments, lost = disturbed(stream(3000, gap=10_000), 0.01, lambda one: [one.resent(205_000)])
+    syn, ack = handshake(100_000)
+    segments += {"a SYN": [syn, ack], "a SYN-ACK": [replace(syn, flags=syn.flags | ACK)], "unseen": []}[opening]
+    (event,) = traffic(segments, stamps=False)
+    assert (event.lost, event.lost_unknown) == (lost, None)
+
+
+def test_without_timestamps_reordering_is_no_loss_and_the_event_says_that_it_cannot_tell(traffic):
+    rng = random.Random(3)
+    segments, _ = disturbed(stream(3000, gap=10_000), 0.03, lambda one: [one.delayed(rng.randint(1, 8) * 10_000 + 1)])
+    (event,) = traffic(segments, stamps=False)
+    assert (event.lost_unknown, "lost" in event.as_dict()) == ("reordering", False)
+
+
+def test_packets_that_come_one_at_a_time_cannot_show_loss(traffic):
+    (event,) = traffic(stream(12, gap=300 * MS), seconds=100)
+    assert (event.data_packets, event.lost_unknown, "lost" in event.as_dict()) == (12, "single_packets", False)
+
+
+def test_a_retransmission_counts_from_as_far_back_as_the_largest_window(traffic):
+    early, leap = stream(50), 60 << 20  # The capture leaves out what lies between.
+    later = [Segment(early[-1].start + n * leap, (4 + n) * MS + 1, (4 + n) * MS + 1) for n in range(1, 17)]
+    early[30] = early[30].resent(50 * MS)
+    assert total(traffic(early + later), "lost") == 1
+
+
+@pytest.mark.parametrize("step_seconds", [86_400, -86_400, 1_700_000_000, 3])
+def test_when_the_wall_clock_is_stepped_the_intervals_follow_it_and_lose_nothing(tmp_path, step_seconds):
+    (tmp_path / "capture").write_bytes(capture_of(CODE, stream(100, gap=50 * MS)))
+    meter, events = TrafficMeter(CODE, 1, Limits(1000)), []
+    pipeline = Pipeline(Tracker(CODE, None, Limits(1000), True, False, meter.note), meter)
+    pipeline.outputs = [lambda batch: events.extend(batch.traffic)]
+    arrivals = read_arrivals(CODE, tmp_path / "capture", pytest.fail, counts_traffic=True)
+    parts = [(one.observations.copy(), one.segments.copy()) for one in arrivals]
+    seen, segments = (np.concatenate(kind, dtype=kind[0].dtype) for kind in zip(*parts, strict=True))
+    for packet in range(100):
+        pipeline.tracker.time_offset_ns = (step_seconds * 10**9 + 250 * MS) * (packet >= 45)
+        one = slice(packet, packet + 1)
+        pipeline.take(Arrivals(seen[one], segments[one], int(seen["time"][packet]) + 1))
+    pipeline.run_to_end([])
+    ends = [event.time_ns / 1e9 - 1_700_000_000 - step_seconds * (number >= 2) for number, event in enumerate(events)]
+    assert ends == pytest.approx([1, 2, 3.25, 4, 5, 5.7], abs=1e-3)
+    assert [event.seconds for event in events[2:5]] == [1, 0.75, 1]
+    assert total(events, "packets") == 100
 
 
 def test_the_command_prints_them_only_when_asked(tmp_path, code_file):

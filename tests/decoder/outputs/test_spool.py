@@ -1,4 +1,5 @@
 import gzip
+import json
 import random
 import socket
 
@@ -68,22 +69,62 @@ def test_a_collector_that_never_answers_does_not_stall_decoding(tmp_path, monkey
     assert any(f"events wait in {tmp_path}" in text for text in said)
 
 
-def test_a_batch_that_can_never_be_taken_is_set_aside_and_others_are_tried_again(tmp_path):
-    class Picky:
-        def __init__(self):
-            self.taken, self.is_full = b"", True
+class Server:
+    """`refuse` gives the status for a batch's lines, or None to take them."""
 
-        def request(self, path, body, headers):
-            is_full, self.is_full = self.is_full, False
-            if is_full or b"bad" in gzip.decompress(body):
-                raise RefusalError(507 if is_full else 422, "no")
-            self.taken += gzip.decompress(body)
+    url = "http://collector"
 
-    spool, picky = Spool(tmp_path, 1 << 20), Picky()
-    for lines in (b"one\n", b"bad\n", b"two\n"):
+    def __init__(self, refuse):
+        self.taken, self.calls, self._refuse = b"", 0, refuse
+
+    def request(self, path, body, headers):
+        self.calls += 1
+        lines = gzip.decompress(body)
+        if isinstance(status := self._refuse(lines), bytes):
+            return status
+        if status:
+            raise RefusalError(status, "no")
+        self.taken += lines
+        return json.dumps({"events": lines.count(b"\n"), "skipped": 0}).encode()
+
+
+def spool_of(folder, *batches):
+    spool = Spool(folder, 1 << 20)
+    for lines in batches:
         spool.add(lines)
         spool.seal()
-    with Delivery(picky, spool, "one", print) as delivery:
-        wait_for(lambda: picky.taken == b"one\ntwo\n")
+    return spool
+
+
+def test_only_lines_that_can_never_be_taken_are_set_aside_and_others_are_tried_again(tmp_path):
+    server = Server(lambda lines: 507 if server.calls == 1 else 422 * (b"bad" in lines))
+    with Delivery(server, spool_of(tmp_path, b"one\n", b"two\nbad\n", b"three\n"), "one", print) as delivery:
+        wait_for(lambda: server.taken == b"one\ntwo\nthree\n")
     assert delivery.totals() == {"spool_dropped": 0, "spool_bytes": 0, "delivery_failures": 1, "batches_refused": 1}
-    assert gzip.decompress((tmp_path / "refused.jsonl.gz").read_bytes()) == b"bad\n"
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"bad\n"]
+
+
+def test_a_proxy_with_a_small_limit_gets_smaller_batches(tmp_path):
+    server, lines = Server(lambda lines: 413 * (len(lines) > 100)), b"123456789\n" * 99
+    with Delivery(server, spool_of(tmp_path, lines), "one", print):
+        wait_for(lambda: server.taken == lines)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    "answer", [b"<h1>It works</h1>", b"", b"{}", b"[]", b'{"events": 1, "skipped": 0}', b'{"events": "2"}', 413, 422]
+)
+def test_nothing_but_the_collectors_own_receipt_empties_the_spool(tmp_path, answer):
+    said, server = [], Server(lambda lines: answer)
+    with Delivery(server, spool_of(tmp_path, b"one\ntwo\n"), "one", said.append):
+        wait_for(lambda: said)
+    assert "events wait in the spool" in said[0]
+    assert drain(Spool(tmp_path, 1 << 20)) == b"one\ntwo\n"
+
+
+def test_a_damaged_file_is_kept_and_does_not_hold_up_the_rest(tmp_path):
+    spool, server = spool_of(tmp_path, b"one\n", b"two\n"), Server(lambda lines: None)
+    min(tmp_path.iterdir()).write_bytes(b"\x1f\x8b" + bytes(30))
+    with Delivery(server, spool, "one", print):
+        wait_for(lambda: server.taken == b"two\n")
+    assert [path.name[:7] for path in tmp_path.iterdir()] == ["refused"]

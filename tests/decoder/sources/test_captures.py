@@ -13,7 +13,7 @@ from recipe_decoder import read_capture
 from recipe_decoder.sources.capture.reader import ENOUGH_SNAP_LENGTH, read_arrivals
 from recipe_ebpf.kernel.ring import Ring
 from recipe_ebpf.programs import new_sink
-from recipe_ebpf.wire import OBSERVATION
+from recipe_ebpf.wire import OBSERVATION, SEEN_UNMARKED
 from tests.support import captures, model
 from tests.support.captures import marked_flow, pcap, pcapng
 from tests.support.codes import code_of
@@ -153,9 +153,25 @@ def test_the_reader_sees_what_the_sink_sees(scratch, scope, wire):
     scratch.write_bytes(pcap(frames))
     live = Ring(sink.installed.maps["reports"], OBSERVATION).read(10**6)
     captured = np.concatenate([batch.observations.copy() for batch in read_arrivals(code, scratch, pytest.fail)])
+    live, captured = (seen[seen["flags"] & SEEN_UNMARKED == 0] for seen in (live, captured))
     assert len(live) == len(captured) > 5000
     for field in ("flow", "hash", "codeword", "hops", "kind", "flags", "length"):
         assert (live[field] == captured[field]).all(), field
+
+
+@pytest.mark.kernel
+def test_both_tell_once_of_a_flow_that_has_lost_the_option(scratch):
+    code, plain = (
+        code_of("rs", 8),
+        next(case.frame for case in TABLE if case.frame[12:14] == b"\x86\xdd" and case.option == TRACED),
+    )
+    frames, sink = [plain, model.put_option(plain, model.Mark(1, 2, 3, 4)), plain, plain], new_sink(code)
+    for frame in frames:
+        sink.at_xdp.test_run(frame)
+    scratch.write_bytes(pcap(frames))
+    captured = np.concatenate([batch.observations.copy() for batch in read_arrivals(code, scratch, pytest.fail)])
+    live = Ring(sink.installed.maps["reports"], OBSERVATION).read(9)
+    assert live["flags"].tolist() == captured["flags"].tolist() == [0, SEEN_UNMARKED]
 
 
 def test_a_file_that_tshark_rewrote(read, scratch, tmp_path):

@@ -1,16 +1,23 @@
 """One random network without us, and then with us in each mode."""
 
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import NamedTuple
 
 from recipe_agent import Mode, load_switch, unload_switch
+from recipe_agent.config import SwitchConfig
+from recipe_agent.follower import Follower
+from recipe_ebpf.kernel.netns import entered
+from recipe_ebpf.precedence import MOST_ROUNDS
+from recipe_ebpf.programs import SwitchBuild
 from tests.support.codes import code_of
-from tests.support.differential.network import IDS, Network
+from tests.support.differential.network import IDS, OPEN_PORT, Network
 from tests.support.differential.traffic import Run
 from tests.support.lab import Lab
 from tests.support.listener import listening
 
 LEGS = {"eth1": "leg1", "eth2": "leg2"}
+_NO_FLOWS_REASON = ("not_ip", "multicast", "link_local", "icmp_control")
 
 
 class Setting(NamedTuple):
@@ -54,14 +61,40 @@ def placements(network, setting):
         yield node, network.devices[node], edge, ["far"] * (design.reports_at_egress and node in LEGS.values())
 
 
+class Seen:
+    """What the decoders of a run told. `events` has each one's source port, type and path, once the run is over."""
+
+    def __init__(self, count_untraced=None):
+        self.events, self.count_untraced = [], count_untraced
+
+
+def _load_router(network, setting, devices, edge):
+    """Beside a tool that goes ahead, as `recipe-agent run` would."""
+    design, router = network.design, network.nodes["router"]
+    if design.tool not in ("ahead", "insists"):
+        load_switch(setting.code, IDS["router"], devices, setting.mode, netns=router, edge=edge)
+        if design.tool == "behind":
+            network.tool.attach(ahead=False)
+        return
+    config = SwitchConfig(Path(), IDS["router"], devices, setting.mode, router, edge, [])
+    follower = Follower(config, SwitchBuild(setting.code, setting.mode, bool(edge)), False)
+    with entered(router):
+        follower.follow()
+        for _ in range(MOST_ROUNDS + 1 if design.tool == "insists" else 1):
+            network.tool.attach(ahead=True)
+            follower.follow()
+
+
 @contextmanager
 def todays_product(network, setting):
-    """Yields a list, which afterwards holds the source port and the path of each confirmation."""
-    nodes, code, confirmed = network.nodes, setting.code, []
+    nodes, code = network.nodes, setting.code
     with ExitStack() as stack:
         for node, devices, edge, egress in placements(network, setting):
-            load_switch(code, IDS[node], devices, setting.mode, netns=nodes[node], edge=edge, egress=egress)
             stack.callback(unload_switch, netns=nodes[node])
+            if node == "router":
+                _load_router(network, setting, devices, edge)
+            else:
+                load_switch(code, IDS[node], devices, setting.mode, netns=nodes[node], edge=edge, egress=egress)
         places = (
             [(leg, ["far"]) for leg in LEGS.values()]
             if network.design.reports_at_egress
@@ -70,22 +103,32 @@ def todays_product(network, setting):
         listeners = [
             stack.enter_context(listening(nodes[node], code, devices, setting.mode.hook)) for node, devices in places
         ]
-        yield confirmed
-        events = (event for listener in listeners for event in listener.finish())
-        confirmed += [(event.sport, event.path) for event in events if event.event in ("confirmed", "changed")]
+
+        def count_untraced():
+            counts = (listener.untraced().items() for listener in listeners)
+            return sum(count for items in counts for reason, count in items if reason not in _NO_FLOWS_REASON)
+
+        yield (seen := Seen(count_untraced))
+        seen.events += [(one.sport, one.event, one.path) for listener in listeners for one in listener.finish()]
 
 
 def must_be_traced(design, setting, flow):
     """Whether the manual promises a path for the flow."""
-    on_ipid = setting.mode.carrier == "ipid"
-    if flow.kind not in ("small", "stream") or (on_ipid and flow.family == 6):
+    on_ipid, at_tc = setting.mode.carrier == "ipid", setting.mode.hook == "tc"
+    if flow.kind not in ("small", "stream", "proxied") or (on_ipid and flow.family == 6):
+        return False
+    if design.tool == "insists" or (flow.kind == "proxied" and not design.reports_at_egress):
+        return False
+    if design.tool == "redirects" and not design.reports_at_egress and not (on_ipid and at_tc):
+        return False  # It skips the egress program, which puts the option back, and the receiver's XDP hook.
+    if design.proxy == "syn" and (flow.family, flow.proto, flow.dport) == (4, "tcp", OPEN_PORT):
         return False
     if design.edge and setting.takes_edge:  # Else a switch in mid-path has to guess whether it is the first.
         return not on_ipid or not (design.resets_ttl or design.sender_ttl in (65, 66))
     return design.first_is_switch and design.sender_ttl in (64, 128) and not (on_ipid and design.resets_ttl)
 
 
-def _faults(design, setting, expected, run, outcomes, confirmed):
+def _faults(design, setting, expected, run, outcomes, seen):
     for flow, outcome in ((flow, outcomes[flow]) for flow in expected):
         if outcome.delivered != expected[flow].delivered:
             yield "traffic lost", flow
@@ -93,14 +136,24 @@ def _faults(design, setting, expected, run, outcomes, confirmed):
             yield "another way", flow, outcome.ways, expected[flow].ways
     if design.reports_at_egress and run.options_seen:
         yield "option leaked", run.options_seen
-    paths = [(flow, path) for sport, path in confirmed if (flow := run.flow_of(sport))]
-    for flow, path in paths:
+
+    def is_true(flow, path):
         start = (IDS["first"],) * design.first_is_switch + (IDS["router"],)
-        if path not in {(*start, IDS[LEGS[port]]) for port, *_ in outcomes[flow].ways}:
-            yield "wrong path", flow, path
+        return path in {(*start, IDS[LEGS[port]]) for port, *_ in outcomes[flow].ways}
+
+    events = [(flow, kind, path) for sport, kind, path in seen.events if (flow := run.flow_of(sport))]
+    paths = [(flow, path) for flow, kind, path in events if kind in ("confirmed", "changed")]
+    yield from (("wrong path", flow, path) for flow, path in paths if not is_true(flow, path))
     for flow in expected.keys() - {flow for flow, _ in paths}:
         if outcomes[flow].ways and must_be_traced(design, setting, flow):
             yield "no path", flow
+    last_words = {flow: (kind, path) for flow, kind, path in events}
+    for flow, (kind, path) in last_words.items():
+        if kind == "decoded" and flow.kind in ("small", "stream") and not is_true(flow, path):
+            yield "left at a wrong path", flow, path
+    for flow in run.uncounted - last_words.keys() if seen.count_untraced else ():
+        if flow.kind != "proxied" or design.reports_at_egress:  # Else it has come to no decoder.
+            yield "silence", flow
 
 
 def compare(design, settings, product=todays_product):
@@ -116,11 +169,10 @@ def compare(design, settings, product=todays_product):
         assert len(broken) <= 2, f"{broken} fail without us in {design}"
         expected = {flow: outcome for flow, outcome in expected.items() if flow not in broken}
         for number, setting in enumerate(settings, 2):
-            with product(network, setting) as confirmed, Run(network, number) as run:
-                outcomes = run.send()
+            with product(network, setting) as seen, Run(network, number) as run:
+                outcomes = run.send(seen.count_untraced or int)
             faults += [
-                (kind, str(setting), *rest)
-                for kind, *rest in _faults(design, setting, expected, run, outcomes, confirmed)
+                (kind, str(setting), *rest) for kind, *rest in _faults(design, setting, expected, run, outcomes, seen)
             ]
-            paths += len(confirmed)
+            paths += sum(kind == "confirmed" for _, kind, _ in seen.events)
     return faults, paths

@@ -5,16 +5,17 @@ sender -- first -- router -- leg1 -- receiver
 """
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tests.support.commands import wait_for
+from tests.support.other_tools import OtherTool, add_syn_proxy, add_transparent_proxy
 
 IDS = {"first": 11, "router": 22, "leg1": 31, "leg2": 32}
 SOURCES = {4: [f"10.0.1.{n}" for n in range(10, 16)], 6: [f"fd00:1::{n}" for n in range(10, 16)]}
 RECEIVER = {4: "10.0.9.1", 6: "fd00:9::1"}
 VIRTUAL = {4: "10.0.8.1", 6: "fd00:8::1"}  # DNAT turns it into the receiver.
 ROUTER = {4: "10.0.2.2", 6: "fd00:2::2"}
-OPEN_PORT, MARKED_PORT, CLOSED_PORT = 7000, 7001, 7002
+OPEN_PORT, MARKED_PORT, CLOSED_PORT, PROXIED_PORT = 7000, 7001, 7002, 7003
 
 LAYERS = ("bridge", "macvlan", "vxlan")
 MORE_LAYERS = ("vlan", "bond")  # Not every kernel has these, nor VRFs.
@@ -45,6 +46,13 @@ class Design:
     sender_offloads: bool
     edge: bool
     reports_at_egress: bool
+    # Another tool's tc program. On the router it is there "before" the load, comes "behind" or "ahead" later, or
+    # "insists" on being ahead. On the legs it "redirects" to the receiver.
+    tool: str | None = None
+    tool_side: str = "ingress"
+    proxy: str | None = None  # For "syn" on the router, or a "transparent" one on the legs.
+    timestamps: bool = True
+    sack: bool = True
 
     @classmethod
     def draw(cls, seed, layers=LAYERS, vrfs=False):
@@ -63,7 +71,7 @@ class Design:
                 stack.pop()  # The kernel's own connection tracking breaks TCP there.
             return Link(tuple(stack), rng.choice(mtus), rng.choice(["bottom", "top", "all"]), coin(), coin(0.7))
 
-        return cls(
+        plain = cls(
             seed=seed,
             links=(link([core_mtu]), link([core_mtu, 1500, 1400]), link([core_mtu, 1500, 1400])),
             core_mtu=core_mtu,
@@ -78,6 +86,17 @@ class Design:
             sender_offloads=coin(),
             edge=coin(),
             reports_at_egress=coin(0.3),
+        )
+        tool = rng.choice([None, None, "before", "behind", "ahead", "insists", "redirects"])
+        # The kernel's SYN proxy answers from the wrong address behind NAT, and by the wrong table in a VRF.
+        proxies = ["syn"] * (not (dnat or masquerade or plain.vrf)) + ["transparent"] * (tool != "redirects")
+        return replace(
+            plain,
+            tool=tool,
+            tool_side="egress" if tool != "redirects" and coin(0.25) else "ingress",
+            proxy=rng.choice([None, *proxies]),
+            timestamps=coin(0.7),
+            sack=coin(0.7),
         )
 
     def target(self, family):
@@ -139,6 +158,20 @@ class Network:
                 wait_for(lambda ping=ping: not lab.run(self.nodes["sender"], *ping, check=False).returncode)
         if rules := self._netfilter():
             lab.run(self.nodes["router"], "nft", "-f", "-", input=rules)
+        self._add_neighbours()
+
+    def _add_neighbours(self):
+        design, legs = self.design, {"eth1": "leg1", "eth2": "leg2"}
+        if design.proxy == "syn":
+            add_syn_proxy(self.lab, self.nodes["router"], OPEN_PORT)
+        proxied = legs if design.proxy == "transparent" else {}
+        self.proxies = {
+            add_transparent_proxy(self.lab, self.nodes[leg], PROXIED_PORT): way for way, leg in proxied.items()
+        }
+        for leg in legs.values() if design.tool == "redirects" else ():
+            OtherTool(self.nodes[leg], self.devices[leg][1:], delivers=("far", *RECEIVER.values())).attach(ahead=False)
+        if design.tool not in (None, "redirects"):
+            self.tool = OtherTool(self.nodes["router"], self.devices["router"], design.tool_side).attach(ahead=True)
 
     def _veth(self, one, name, other, peer, mtu):
         self.lab.ip(
@@ -210,6 +243,7 @@ class Network:
         if not design.sender_offloads:
             lab.run(self.nodes["sender"], "ethtool", "-K", "eth0", "tx", "off")
         ttls = {"ipv4/ip_default_ttl": design.sender_ttl, "ipv6/conf/eth0/hop_limit": design.sender_ttl}
+        lab.set(self.nodes["sender"], {"ipv4/tcp_timestamps": design.timestamps, "ipv4/tcp_sack": design.sack})
         lab.set(self.nodes["sender"], ttls | {"ipv6/auto_flowlabels": 0})  # Random labels would vary the way.
 
     def _netfilter(self):

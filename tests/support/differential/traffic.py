@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from recipe_ebpf.kernel.netns import entered
 from tests.support import model
-from tests.support.differential.network import CLOSED_PORT, MARKED_PORT, OPEN_PORT, SOURCES
+from tests.support.differential.network import CLOSED_PORT, MARKED_PORT, OPEN_PORT, PROXIED_PORT, SOURCES
 
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 SMALL_PACKETS = 60  # Enough to confirm a path with any of the codes in use.
@@ -50,7 +50,7 @@ FLOWS = [
         Flow(family, "tcp", "stream", 1, OPEN_PORT),
         Flow(family, "tcp", "stream", 2, MARKED_PORT),
     )
-]
+] + [Flow(family, "tcp", "proxied", 3, PROXIED_PORT) for family in FAMILIES]
 
 
 class Outcome(NamedTuple):
@@ -65,7 +65,8 @@ class Run(ExitStack):
         super().__init__()
         self.network, self.design = network, network.design
         self.first_port = _FIRST_PORT + number * _PORTS_IN_A_RUN
-        self.options_seen = 0
+        self.options_seen, self._ways = 0, defaultdict(set)
+        self.uncounted = set()  # The flows that arrived while no count of untraced packets rose.
 
     def flow_of(self, sport):
         return FLOWS[sport - self.first_port] if 0 <= sport - self.first_port < len(FLOWS) else None
@@ -117,42 +118,42 @@ class Run(ExitStack):
                 return number
         return SMALL_PACKETS
 
-    def _stream(self, flow, listener):
+    def _stream(self, flow, listeners):
         """Small exchanges and then a bulk transfer. True if every byte came through."""
         client = self._client(flow, socket.SOCK_STREAM)
         client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         client.connect_ex((self.design.target(flow.family), flow.dport))
-        if not select.select([listener], [], [], PATIENCE)[0]:
+        if not (ready := select.select(listeners, [], [], PATIENCE)[0]):
             return False
-        with listener.accept()[0] as server, client:
+        if flow.kind == "proxied":
+            self._ways[flow].add((self.network.proxies[ready[0]],))
+        with ready[0].accept()[0] as server, client:
             rng = random.Random(1)
             pieces = [(client, server, 10), (server, client, 10)] * SMALL_PACKETS + [(client, server, 300_000)]
             # So that no old ACK is under way at the close. It would draw a reset that NAT takes for invalid.
             pieces.append((server, client, 10))
             return all(_carry(source, sink, rng.randbytes(size)) for source, sink, size in pieces)
 
-    def _ways(self, capture):
-        ways = defaultdict(set)
+    def _read_capture(self, capture):
         with suppress(BlockingIOError):
             while True:
                 packet, (port, ethertype, direction, *_) = capture.recvfrom(200)
                 if direction == socket.PACKET_HOST and ethertype in (0x0800, 0x86DD) and port != "lo":
                     frame, mark = model.take_option(bytes(12) + ethertype.to_bytes(2) + packet)
                     self.options_seen += bool(mark)
-                    self._note_way(ways, port, frame)
-        return ways
+                    self._note_way(port, frame)
 
-    def _note_way(self, ways, port, frame):
+    def _note_way(self, port, frame):
         ip = frame[14:]
         proto, segment = model.transport(frame)
         is_ipv4 = ip[0] >> 4 == 4
         if proto in _PROTOCOLS and not (is_ipv4 and int.from_bytes(ip[6:8]) & 0x1FFF):
             flow = self.flow_of(int.from_bytes(segment[4:6] if _PROTOCOLS[proto] == "icmp" else segment[:2]))
             if flow and flow.proto == _PROTOCOLS[proto]:
-                ways[flow].add((port, ip[8], ip[12:16]) if is_ipv4 else (port, ip[7], ip[8:24]))
+                self._ways[flow].add((port, ip[8], ip[12:16]) if is_ipv4 else (port, ip[7], ip[8:24]))
 
-    def send(self):
+    def send(self, count_untraced=int):
         """Each flow's outcome."""
         lab, nodes = self.network.lab, self.network.nodes
         lab.set(nodes["sender"], {"ipv4/route/flush": 1, "ipv6/route/flush": 1})
@@ -162,19 +163,25 @@ class Run(ExitStack):
         delivered = defaultdict(frozenset)
         for listener in listeners.values():
             listener.listen()
-        for flow in FLOWS:
+        flows = [flow for flow in FLOWS if flow.kind != "proxied" or self.network.proxies]
+        for flow in flows:
+            untraced = count_untraced()
             if flow.proto == "udp":
                 self._send_datagrams(flow)
+            elif flow.proto == "icmp":
+                delivered[flow] = self._ping(flow)
             else:
-                delivered[flow] = (
-                    self._ping(flow) if flow.proto == "icmp" else self._stream(flow, listeners[flow.dport])
-                )
+                takers = list(self.network.proxies) if flow.kind == "proxied" else [listeners[flow.dport]]
+                delivered[flow] = self._stream(flow, takers)
+            self._read_capture(capture)
+            if self._ways[flow] and count_untraced() == untraced:
+                self.uncounted.add(flow)
         while ready := select.select(servers, [], [], 0.02)[0]:
             for server in ready:
                 data, sender = server.recvfrom(1 << 16)
                 delivered[self.flow_of(sender[1])] |= {(len(data), hash(data))}
-        ways = self._ways(capture)
-        return {flow: Outcome(delivered[flow], frozenset(ways[flow])) for flow in FLOWS}
+        self._read_capture(capture)
+        return {flow: Outcome(delivered[flow], frozenset(self._ways[flow])) for flow in flows}
 
 
 def _carry(source, sink, data):

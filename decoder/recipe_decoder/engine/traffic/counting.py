@@ -21,7 +21,13 @@ WAIT_FOR_ORIGINAL_NS = 100_000_000
 _ENTRY_CAPACITY, _MOST_ENTRIES_AT_ONCE = 16_384, 4
 _NOBODY = 2**63 - 1
 
-SUMS = [("amounts", "i8", AMOUNTS), ("lost", "i8"), ("unsure", "i8"), ("verdicts", "f8", unsure.COLUMNS)]
+SUMS = [
+    ("amounts", "i8", AMOUNTS),
+    ("lost", "i8"),
+    ("unsure", "i8"),
+    ("undecided", "i8"),
+    ("verdicts", "f8", unsure.COLUMNS),
+]
 # `kind` is twice a gap's class, plus 1 if it looks like a loss.
 ENTRY = np.dtype([("key", "u8", 5), ("path", "u8"), ("kind", "i8"), *SUMS])
 # What the engine tells of a flow's path. `path` is a digest, and never 0.
@@ -34,7 +40,8 @@ _ACCOUNT = np.dtype(
         ("previous", "u8"),  # The path of the gaps that had opened by `doubted_at`.
         ("doubted_at", "i8"),
         ("unbooked", "i8", AMOUNTS),
-        ("lost", "i8"),  # Not booked either.
+        ("lost", "i8"),  # Not booked either, nor the next.
+        ("undecided", "i8"),
         ("first_span", "i8"),  # Those before it belong to an earlier flow in this slot.
         ("tallied", "i8", AMOUNTS),  # As far as the sink's tally has been taken over.
         ("latest", "u4", AMOUNTS),  # Kept apart, as this packet may be the first on a new path.
@@ -93,12 +100,12 @@ def _book(books: Books, flow: Record) -> None:
     """To the flow's path, or if that is not certain to none."""
     if flow.state != ON_PATH:
         books.counts[PATHLESS] += flow.unbooked[PACKETS]
-    elif flow.unbooked[PACKETS] or flow.lost:
+    elif flow.unbooked[PACKETS] or flow.lost or flow.undecided:
         entry = _post(books, flow, flow.path)
-        entry.lost = flow.lost
+        entry.lost, entry.undecided = flow.lost, flow.undecided
         for amount in range(AMOUNTS):
             entry.amounts[amount] = flow.unbooked[amount]
-    flow.lost = 0
+    flow.lost = flow.undecided = 0
     for amount in range(AMOUNTS):
         flow.unbooked[amount] = 0
 
@@ -123,7 +130,9 @@ def _count_span(books: Books, number: int) -> None:
     flow, verdict, delay = books.table.flows[filled.slot], filled.verdict, max(filled.time - filled.opened, 0)
     if verdict == gaps.OPEN or number < flow.first_span:
         return
-    if filled.opened > flow.doubted_at and flow.state != ON_PATH:  # There is no path to keep a sample for.
+    if gaps.is_undecidable(flow, filled):
+        flow.undecided += filled.packets
+    elif filled.opened > flow.doubted_at and flow.state != ON_PATH:  # There is no path to keep a sample for.
         flow.lost += filled.packets * (verdict == gaps.RESENT or (verdict == gaps.UNSURE and filled.looks_lost != 0))
     elif filled.opened > flow.doubted_at or flow.previous:
         entry = _post(books, flow, flow.path if filled.opened > flow.doubted_at else flow.previous)

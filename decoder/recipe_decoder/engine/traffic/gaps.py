@@ -10,7 +10,7 @@ import numpy as np
 
 from recipe_codes.arrays import Ints, Record, Records
 from recipe_common.jit import compiled, signed
-from recipe_ebpf.wire import FARTHEST_BEHIND, PACKETS, SEGMENT_ACK, SEGMENT_CAPTURED, SEGMENT_SYN
+from recipe_ebpf.wire import LARGEST_JUMP, LARGEST_WINDOW, PACKETS, SEGMENT_ACK, SEGMENT_CAPTURED, SEGMENT_SYN
 
 # A span is a gap, or what filled one: a retransmission, the late original, either of them, or both.
 OPEN, RESENT, LATE, UNSURE, NEEDLESS = range(5)
@@ -21,13 +21,19 @@ LONGEST_WALK = 1024
 _MILLISECOND = 1_000_000
 _DUPLICATE_ACKS = 3  # Before a sender resends without waiting (RFC 5681).
 _LONG_DELAY_NS, _SEVERAL_TICKS_NS = 3 * _MILLISECOND, 5 * _MILLISECOND
+# Reordering by up to eight places gives an early fill for three quick ones. Loss alone gives almost none.
+_QUICK_FOR_EACH_EARLY, _LEAST_EARLY_FILLS, _FILLS_REMEMBERED = 5, 3, 256
 
 SEQUENCE_FIELDS = [
     ("next", "i8"),  # The highest sequence number so far, counted on past 2^32.
+    ("first", "i8"),  # Where its sequence began, on the same count.
     ("highest_span", "i8"),
     ("syn_time", "i8"),
     ("round_trip", "i8"),  # As the handshake showed it, or 0.
     ("newest", "u4"),  # The highest timestamp so far, or 0.
+    # Without timestamps: the gaps that were filled quickly, as a retransmission could have been, and too soon for that.
+    ("quick_fills", "i4"),
+    ("early_fills", "i4"),
     ("is_numbered", "u1"),
 ]
 SPAN = np.dtype(
@@ -83,12 +89,42 @@ def _split(spans: Spans, gap: Record, at: int, now: int) -> Record:
 
 @compiled
 def _looks_lost(flow: Record, gap: Record, seen: Record) -> bool:
-    """A retransmission takes a round trip, and either three later packets or a timer."""
-    delay = seen.time - gap.opened
+    """A retransmission takes either three later packets or a timer."""
     was_overtaken = (flow.next - gap.end) * signed(seen.own[PACKETS]) >= _DUPLICATE_ACKS * _ahead(seen.end, seen.start)
-    if flow.round_trip:
-        return delay >= flow.round_trip // 2 and (was_overtaken or delay >= _LONG_DELAY_NS)
-    return delay >= _LONG_DELAY_NS or (was_overtaken and seen.stamp != 0)
+    return was_overtaken or seen.time - gap.opened >= _LONG_DELAY_NS
+
+
+@compiled
+def is_too_soon(flow: Record, filled: Record) -> bool:
+    """For a retransmission, which takes a round trip. A short handshake says little: cold caches can triple it."""
+    return flow.round_trip >= _LONG_DELAY_NS and filled.time - filled.opened < flow.round_trip // 2
+
+
+@compiled
+def _note_fill(flow: Record, filled: Record) -> None:
+    if filled.stamp or not is_quick(filled):
+        return
+    flow.quick_fills, flow.early_fills = flow.quick_fills + filled.looks_lost, flow.early_fills + 1 - filled.looks_lost
+    if flow.quick_fills + flow.early_fills > _FILLS_REMEMBERED:
+        flow.quick_fills, flow.early_fills = flow.quick_fills // 2, flow.early_fills // 2
+
+
+@compiled
+def is_quick(filled: Record) -> bool:
+    return filled.time - filled.opened < _LONG_DELAY_NS
+
+
+@compiled
+def is_undecidable(flow: Record, filled: Record) -> bool:
+    """Without timestamps, a late original that three packets overtook looks like a retransmission.
+
+    A path that reorders also holds packets back by fewer places than that, and so gives itself away.
+    """
+    is_reordered = (
+        flow.early_fills >= _LEAST_EARLY_FILLS and flow.early_fills * _QUICK_FOR_EACH_EARLY > flow.quick_fills
+    )
+    has_doubts = (is_reordered and is_quick(filled)) or is_too_soon(flow, filled)
+    return has_doubts and not filled.stamp and filled.verdict == UNSURE and filled.looks_lost != 0
 
 
 @compiled
@@ -120,6 +156,8 @@ def _fill(spans: Spans, flow: Record, seen: Record, start: int, end: int) -> Non
                 _split(spans, filled, low, seen.time)
             filled.packets, filled.width = packets, round(signed(seen.own[PACKETS]) * found.width / (end - start))
             filled.verdict, filled.looks_lost = _verdict(flow, found, seen), _looks_lost(flow, found, seen)
+            filled.looks_lost &= not (filled.stamp and is_too_soon(flow, filled))
+            _note_fill(flow, filled)
         elif low < high and (found.verdict == UNSURE or (found.verdict == RESENT and not _was_sent_after(found, seen))):
             # Of two copies one is the original, unless both are known to be retransmissions.
             found.packets -= packets
@@ -135,8 +173,11 @@ def follow(spans: Spans, slot: int, flow: Record, seen: Record) -> None:
         flow.next, flow.newest = flow.next + _ahead(seen.expected, flow.next), seen.newest
     start = flow.next + _ahead(seen.start, flow.next)
     end = start + _ahead(seen.end, seen.start)
-    if seen.flags & SEGMENT_SYN or not flow.is_numbered or abs(end - flow.next) > FARTHEST_BEHIND:
-        flow.next, flow.newest, flow.highest_span, flow.round_trip, flow.is_numbered = end, 0, 0, 0, True
+    # A retransmission lies within what has come. So a stray number cannot leave the flow behind its edge.
+    reach = min(flow.next - flow.first + LARGEST_JUMP, LARGEST_WINDOW)
+    if seen.flags & SEGMENT_SYN or not flow.is_numbered or not -reach <= end - flow.next <= LARGEST_JUMP:
+        flow.next, flow.first, flow.is_numbered = end, end, True
+        flow.newest = flow.highest_span = flow.round_trip = flow.quick_fills = flow.early_fills = 0
         flow.syn_time = seen.time if seen.flags & (SEGMENT_SYN | SEGMENT_ACK) == SEGMENT_SYN else 0
     elif start > flow.next:
         gap = _add(spans, slot, flow.next, start, flow.highest_span, seen.time)

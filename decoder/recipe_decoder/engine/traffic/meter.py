@@ -21,6 +21,7 @@ END_OF_TIME = 2**62
 MOST_HURT = 5  # Flows that an event names.
 _KEY_WEIGHTS = np.random.default_rng(0).integers(2**64, size=5, dtype=np.uint64) | np.uint64(1)
 _MOST_WAITING_ENTRIES = 1 << 19
+_LEAST_STEP_NS = 10**9  # Less may be a pause between reading the two clocks.
 _SEGMENT_BYTES = f"V{SEGMENT.itemsize}"
 
 
@@ -61,6 +62,8 @@ class TrafficMeter:
         self._samples = Samples()
         self._end_ns = self._closed_ns = 0  # Of this interval, if one is open, and of the last. By the wall clock.
         self._latest_ns = 0  # By the segments' clock.
+        self._offset_ns: int | None = None
+        self._reports_lost = self._lost_before = 0  # So far, and before this interval.
         self._advance(self._segments, self._notices[0], 0)  # Compile now, not at the first packet.
         self.note(np.zeros(0, event_buffer.RECORD), np.zeros(0, np.int32))
 
@@ -82,6 +85,20 @@ class TrafficMeter:
             if digest not in self._paths:
                 start, length = divmod(span, 1 << event_buffer.SPAN_BITS)
                 self._paths[digest] = path_of(self._code, blocks[start : start + length].tolist())
+
+    def note_lost_reports(self, total: int) -> None:
+        self._reports_lost = total
+
+    def _follow_clock(self, offset_ns: int) -> None:
+        """When the wall clock is stepped, the open interval goes with it. The next is shorter, to get back in line."""
+        step = offset_ns - self._offset_ns if self._offset_ns is not None else 0
+        if abs(step) > _LEAST_STEP_NS:
+            self._end_ns += step * bool(self._end_ns)
+            self._closed_ns += step * bool(self._closed_ns)
+        self._offset_ns = offset_ns
+
+    def _end_after(self, time_ns: int) -> int:
+        return (time_ns // self._length_ns + 1) * self._length_ns
 
     def _advance(self, segments: Records, notices: Records, closing: int) -> None:
         is_done, counts = False, self._books.counts
@@ -116,20 +133,31 @@ class TrafficMeter:
         flows = self._by_flow(_merged(np.concatenate(entries)))
         starts = _groups(flows["path"])[1]
         lost, packets, ends = flows["lost"], flows["amounts"][:, PACKETS], [*starts[1:].tolist(), len(flows)]
-        sums = np.add.reduceat(np.column_stack([packets + lost > 0, flows["amounts"], lost, lost > 0]), starts).tolist()
+        columns = packets + lost > 0, flows["amounts"], lost, lost > 0, flows["undecided"]
+        sums = np.add.reduceat(np.column_stack(columns), starts).tolist()
         busiest = flows_of(flows["key"][np.lexsort((-packets, flows["path"]))[starts]])
         for start, end, (src, dst, *_), totals in zip(starts.tolist(), ends, busiest, sums, strict=True):
-            count, arrived, size, data, missing, lossy = totals
+            count, arrived, size, data, in_trains, missing, lossy, undecided = totals
             hurt = _worst(flows[start:end], lost[start:end], min(lossy, MOST_HURT)) if lossy else ()
             if count:
                 path = self._paths[int(flows["path"][start])]
-                yield Traffic(time_ns, seconds, path, count, arrived, size, missing, lossy, data, src, dst, hurt)
+                event = Traffic(time_ns, seconds, path, count, arrived, size, missing, lossy, data, src, dst, hurt)
+                event.lost_unknown = self._blind_spot(event, in_trains, undecided)
+                yield event
+
+    def _blind_spot(self, event: Traffic, in_trains: int, undecided: int) -> str | None:
+        if not event.lost and not in_trains:
+            return "single_packets" if event.data_packets else "no_tcp_data"
+        if self._reports_lost > self._lost_before:
+            return "overload"
+        return "reordering" if undecided else None
 
     def _close(self, closing: int, time_ns: int, length_ns: int, notices: Records) -> list[Traffic]:
         self._advance(self._segments[:0], notices[:0], closing)
         self._closed_ns = time_ns
         seconds = length_ns // 10**9 if length_ns % 10**9 == 0 else round(length_ns / 1e9, 6)
         events = sorted(self._events(time_ns, seconds), key=lambda event: event.path)
+        self._lost_before = self._reports_lost
         accounts = self._books.table.flows[: self._books.table.counts[table.USED]]
         if len(self._paths) > 2 * len(accounts):
             in_use = np.unique(np.concatenate([accounts["path"], accounts["previous"], notices["path"]])).tolist()
@@ -138,6 +166,7 @@ class TrafficMeter:
 
     def count(self, segments: Records, until_ns: int, offset_ns: int = 0) -> list[Traffic]:
         """The engine has seen all packets before `until_ns`, so later segments wait. `offset_ns` gives wall time."""
+        self._follow_clock(offset_ns)
         if len(self._segments):
             # As plain bytes, or numpy would copy them field by field.
             segments = np.concatenate([part.view(_SEGMENT_BYTES) for part in (self._segments, segments)]).view(SEGMENT)
@@ -150,12 +179,12 @@ class TrafficMeter:
         while (len(times) and times[0] < until_ns) or (self._end_ns and until_ns + offset_ns >= self._end_ns):
             next_ns = min(int(times[0]), until_ns) if len(times) else until_ns
             if self._end_ns and next_ns + offset_ns >= self._end_ns:
-                events += self._close(self._end_ns - offset_ns, self._end_ns, self._length_ns, notices)
+                length_ns = min(self._length_ns, self._end_ns - self._closed_ns)
+                events += self._close(self._end_ns - offset_ns, self._end_ns, length_ns, notices)
                 is_quiet = self._end_ns - offset_ns - self._latest_ns > counting.WAIT_FOR_ORIGINAL_NS
-                self._end_ns = 0 if is_quiet else self._end_ns + self._length_ns
+                self._end_ns = 0 if is_quiet else self._end_after(self._end_ns)
                 continue
-            if not self._end_ns or next_ns + offset_ns < self._end_ns - 2 * self._length_ns:  # The clock was set back.
-                self._end_ns = ((next_ns + offset_ns) // self._length_ns + 1) * self._length_ns
+            self._end_ns = self._end_ns or self._end_after(max(next_ns + offset_ns, self._closed_ns))
             stop = min(until_ns, self._end_ns - offset_ns)
             taken, told = np.searchsorted(times, stop), np.searchsorted(noticed, stop)
             self._advance(segments[:taken], notices[:told], 0)

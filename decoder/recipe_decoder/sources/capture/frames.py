@@ -40,6 +40,7 @@ class Reading(NamedTuple):
     counts_hops: bool
     max_hops: int
     flows: Records
+    has_options: Ints  # One flag: some packet has had the option.
 
 
 class Packet(NamedTuple):
@@ -111,10 +112,19 @@ def _read_ipv4(ip: Bytes, held: int, seen: Record, needs_mark: bool) -> tuple[in
 
 
 @compiled
-def _read_ipv6(ip: Bytes, seen: Record, needs_mark: bool) -> tuple[int, int, int, int]:
+def is_jumbo(ip: Bytes) -> bool:
+    """Whether it is IPv6 BIG TCP, with the hop-by-hop header that holds its length."""
+    return len(ip) >= 48 and ip[0] >> 4 == 6 and big(ip, 4, 3) == 0 and big(ip, 41, 2) == wire.OPTION_TYPE_JUMBO
+
+
+@compiled
+def _read_ipv6(ip: Bytes, held: int, seen: Record, needs_mark: bool) -> tuple[int, int, int, int]:
     if len(ip) > 25 and (ip[24] == 0xFF or 0x3FA in (big(ip, 8, 2) >> 6, big(ip, 24, 2) >> 6)):
         return 0, 0, -MULTICAST if ip[24] == 0xFF else -LINK_LOCAL, 0
-    size = 40 if len(ip) > 6 and ip[6] != 0 else 56
+    is_big = len(ip) > 6 and not big(ip, 4, 2) and held > 0xFFFF
+    if is_big and needs_mark:
+        return 0, 0, -MERGED, 0
+    size = 40 if len(ip) > 6 and ip[6] != 0 else 40 + wire.JUMBO_BYTES if is_jumbo(ip) else 56
     if size == 40 and needs_mark:
         if ip[6] == wire.ICMP6 and len(ip) > 40 and ip[40] not in (128, 129):
             return 0, 0, -ICMP_CONTROL, 0
@@ -125,13 +135,14 @@ def _read_ipv6(ip: Bytes, seen: Record, needs_mark: bool) -> tuple[int, int, int
         return 0, 0, -UNMARKED, 0
     for word in range(4):
         seen.flow[word] = little(ip, 8 + 8 * word, 8)
-    proto, mark = (signed(ip[40]), 44) if size == 56 else (signed(ip[6]), 0)
+    proto, mark = signed(ip[6 if size == 40 else 40]), 44 * (size == 56)
     for _ in range(3):
         if proto in (43, 60):
             if len(ip) < size + 2:
                 return 0, size + 2, 0, 0
             size, proto = size + 8 * (ip[size + 1] + 1), signed(ip[size])
-    return 40 + big(ip, 4, 2), size, proto if proto in (wire.TCP, wire.UDP, wire.ICMP6) else -OTHER_PROTOCOL, mark
+    total = held if is_big else 40 + big(ip, 4, 2)
+    return total, size, proto if proto in (wire.TCP, wire.UDP, wire.ICMP6) else -OTHER_PROTOCOL, mark
 
 
 @compiled
@@ -143,7 +154,7 @@ def parse(frame: Bytes, wire_length: int, link: int, seen: Record, needs_mark: b
         return -version or too_short, nothing
     ip, held = frame[start:], wire_length - start
     total, size, proto, mark = (
-        _read_ipv4(ip, held, seen, needs_mark) if version == 4 else _read_ipv6(ip, seen, needs_mark)
+        _read_ipv4(ip, held, seen, needs_mark) if version == 4 else _read_ipv6(ip, held, seen, needs_mark)
     )
     if proto <= 0:
         return -proto or too_short, nothing
@@ -233,8 +244,26 @@ def _observe(reading: Reading, frame: Bytes, wire_length: int, link: int, seen: 
     seen.flags = seen.length = 0
     identify(reading, packet, sighting)
     if packet.mark:
+        reading.has_options[0] = reading.sample_below >> 32  # Sampling leaves most packets unmarked.
+        segments.recall(reading.flows, seen.flow[1], seen.flow[3], signed(seen.flow[4])).had_option = True
         return _read_option(reading, packet.ip[packet.mark :], packet.proto, sighting.digest, seen)
     return _read_ipid(reading, packet.ip, packet.header, packet.length, sighting.digest, seen)
+
+
+@compiled
+def _has_lost_option(
+    reading: Reading, frame: Bytes, wire_length: int, link: int, seen: Record, sighting: Record
+) -> bool:
+    """For a frame that gave no codeword: the twin of `report_unmarked`."""
+    outcome, packet = parse(frame, wire_length, link, seen, False)
+    if outcome != PARSED or packet.mark:
+        return False
+    state = segments.recall(reading.flows, seen.flow[1], seen.flow[3], signed(seen.flow[4]))
+    had_option, state.had_option = state.had_option, False
+    seen.kind, seen.flags, seen.hops = wire.KIND_IPID, wire.SEEN_UNMARKED, reading.max_hops + 1
+    seen.length = min(packet.ip_size + packet.length, 0xFFFF)
+    identify(reading, packet, sighting)
+    return had_option != 0
 
 
 @compiled
@@ -255,11 +284,12 @@ def observe_frames(
     found = 0
     for frame in frames:
         captured = data[frame.start : frame.start + frame.captured]
-        outcome = _observe(
-            reading, captured, max(frame.length, frame.captured), frame.link, out[found], sightings[found]
-        )
+        length, seen, sighting = max(frame.length, frame.captured), out[found], sightings[found]
+        outcome = _observe(reading, captured, length, frame.link, seen, sighting)
         counts[outcome] += 1
-        if outcome == OBSERVED:
+        if outcome == OBSERVED or (
+            reading.has_options[0] and _has_lost_option(reading, captured, length, frame.link, seen, sighting)
+        ):
             out[found].time = frame.time
             locate(captured, frame, sightings[found])
             found += 1

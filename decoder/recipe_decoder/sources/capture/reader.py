@@ -60,7 +60,8 @@ def _chunks(path: FilePath) -> Iterator[bytes]:
 def _reading(code: Code) -> frames.Reading:
     flows = np.zeros(segments.SLOTS, segments.FLOW_MEMORY)
     sample_below = wire.sample_threshold(code.scope)
-    return frames.Reading(np.uint64(code.salt), sample_below, code.wire, code.counts_hops, code.max_hops, flows)
+    rules = np.uint64(code.salt), sample_below, code.wire, code.counts_hops, code.max_hops
+    return frames.Reading(*rules, flows, np.zeros(1, np.int64))
 
 
 class _Stream:

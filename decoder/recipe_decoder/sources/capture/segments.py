@@ -17,6 +17,9 @@ FLOW_MEMORY = np.dtype(
         ("mss", "i4"),  # The least that the handshake offered, or 0.
         ("segment", "i4"),  # The payload of a full segment, as the packets since have shown, or 0.
         ("suspected", "i4"),
+        ("data_acknowledgement", "u4"),  # Of its last packet with payload.
+        ("data_time", "i8"),
+        ("had_option", "u1"),  # Its last packet.
         ("in_burst", "u1"),  # The segments of a packet that was left unmarked are going by.
     ],
     align=True,
@@ -32,7 +35,7 @@ def recall(memory: Records, source: Word, target: Word, ports: int) -> Record:
     slot = memory[pick(absorb(flow, 0), len(memory))]
     if slot.flow != flow:
         slot.flow = flow
-        slot.mss = slot.segment = slot.suspected = slot.in_burst = 0
+        slot.mss = slot.segment = slot.suspected = slot.in_burst = slot.had_option = slot.data_time = 0
     return slot
 
 

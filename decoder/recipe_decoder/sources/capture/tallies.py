@@ -3,12 +3,12 @@
 from recipe_codes.arrays import Bytes, Ints, Record, Records
 from recipe_common.jit import compiled, entry_point, signed
 from recipe_decoder.sources.capture import segments
-from recipe_decoder.sources.capture.frames import PARSED, Packet, Reading, big, identify, locate, parse
+from recipe_decoder.sources.capture.frames import PARSED, Packet, Reading, big, identify, is_jumbo, locate, parse
 from recipe_ebpf import wire
 
 _FIN, _SYN, _RST, _PSH, _ACK = 1, 2, 4, 8, 16
 _TIMESTAMPS_FIRST = 0x0101080A
-_OPTION_BYTES_IPV6 = 16
+_TRAIN_NS = 100_000_000  # tally.h counts this in the kernel's ticks.
 
 
 @compiled
@@ -27,9 +27,11 @@ def _read_sequence(tcp: Bytes, payload: int, seen: Record) -> None:
 @compiled
 def _count(reading: Reading, packet: Packet, seen: Record) -> None:
     tcp, headers, payload, later = packet.header, packet.ip_size + packet.length, 0, 0
+    follows = True
     seen.flags = wire.SEGMENT_CAPTURED
     if packet.mark:
-        headers -= wire.OPTION_BYTES_IPV4 if packet.ip[0] >> 4 == 4 else _OPTION_BYTES_IPV6
+        headers -= wire.OPTION_BYTES_IPV4 if packet.ip[0] >> 4 == 4 else wire.OPTION_BYTES_IPV6
+    headers -= wire.JUMBO_BYTES * is_jumbo(packet.ip)
     if packet.proto == wire.TCP:
         payload = max(packet.length - 4 * signed(tcp[12] >> 4), 0)
         headers -= payload
@@ -39,8 +41,11 @@ def _count(reading: Reading, packet: Packet, seen: Record) -> None:
     if payload:
         state = segments.recall(reading.flows, seen.flow[1], seen.flow[3], signed(seen.flow[4]))
         later = segments.later_segments(state, payload, headers, tcp[13] & _PSH != 0)
+        follows = state.data_acknowledgement == big(tcp, 8, 4) and seen.time - state.data_time <= _TRAIN_NS
+        state.data_acknowledgement, state.data_time = big(tcp, 8, 4), seen.time
     seen.own[wire.PACKETS], seen.own[wire.BYTES] = 1 + later, (1 + later) * headers + payload
     seen.own[wire.DATA_PACKETS] = (1 + later) * (payload > 0)
+    seen.own[wire.TRAIN_PACKETS] = (1 + later) * (payload > 0) - (not follows)
 
 
 @entry_point
@@ -52,8 +57,8 @@ def count_frames(reading: Reading, data: Bytes, frames: Records, out: Records, s
         outcome, packet = parse(captured, max(frame.length, frame.captured), frame.link, out[found], False)
         counts[outcome] += 1
         if outcome == PARSED:
-            _count(reading, packet, out[found])
             out[found].time = frame.time
+            _count(reading, packet, out[found])
             identify(reading, packet, sightings[found])
             locate(captured, frame, sightings[found])
             found += 1
