@@ -17,14 +17,18 @@ WITH_LOWEST := NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin
 LOWEST_TESTS := tests/codes tests/topology tests/decoder tests/collector --ignore tests/collector/test_page.py \
 	tests/agent/test_doctor.py tests/ebpf/test_model.py tests/testbed/test_tracing.py
 
+# Compiled code with every index checked. The capture fuzzer runs at its full size.
+WITH_BOUNDS := NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(CURDIR)/build/checked
+BOUNDS_TESTS := tests/codes tests/decoder tests/ebpf/test_roles.py
+
 RUN_PACKAGES := python3-venv python3-bpfcc linux-libc-dev iproute2 iputils-ping iperf3
 KERNEL_PACKAGES := busybox-static cpio kmod qemu-system-x86 systemd wireguard-tools xz-utils
 TEST_PACKAGES := bpftool chromium ethtool git graphviz nftables openssl tcpdump time traceroute tshark
 SERVER_PACKAGES := clickhouse-common libjemalloc2
-COMPILED_SOURCES := $(shell find common codes ebpf decoder -name '*.py')
+COMPILED_SOURCES := $(shell find common events codes ebpf decoder -name '*.py')
 
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
-.PHONY: help setup dev-setup packages root testbed testbed-down demo demo-down test test-full test-lowest test-kernels deb lint bench reproduce clean
+.PHONY: help setup dev-setup packages root testbed testbed-down demo demo-down test test-full test-bounds test-lowest test-kernels deb lint bench reproduce clean
 .NOTPARALLEL:
 
 help:
@@ -106,7 +110,12 @@ test: root dev-setup $(BIN)/prometheus
 test-full: root dev-setup $(BIN)/prometheus $(BIN)/clickhouse-server
 	$(PYTEST) -rP --full -k 'not many_routers' $(if $(ZOO),--zoo='$(ZOO)')
 	$(BIN)/pytest -q --numprocesses 4 --full -k many_routers
-	$(MAKE) test-lowest
+	$(MAKE) test-bounds test-lowest
+
+test-bounds: root dev-setup
+	$(WITH_BOUNDS) $(BIN)/recipe-decoder prepare
+	$(WITH_BOUNDS) $(BIN)/pytest -q --numprocesses 2 --dist loadfile $(BOUNDS_TESTS)
+	$(WITH_BOUNDS) $(BIN)/pytest -q --numprocesses 2 --full tests/decoder/sources
 
 test-lowest: root dev-setup $(BIN)/prometheus
 	$(BIN)/python scripts/lowest-versions $(LOWEST)

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import Row, Target, interleave
-from recipe_collector.events import parse_events
+from recipe_collector.intake.lines import parse_events
 from recipe_collector.store.engines import Embedded
-from recipe_collector.store.intake import Intake
 from recipe_collector.store.schema import migrate
+from recipe_collector.store.writing import Writer
 from tests.support.collector import Collector
 
 BATCH, MILLION = 15_000, 1_000_000  # A batch is about what a decoder sends at most.
@@ -88,7 +88,7 @@ def measure(folder: Path) -> Iterator[Row]:
                 bodies = [gzip.compress(text, 1) for text in texts]
                 rates.append(len(texts) * BATCH / _seconds(partial(_send, collector, bodies)) / 1000)
                 ready = list(map(parse_events, texts[:8]))
-                inserts = partial(list, map(Intake(plain, 30).add, ready))
+                inserts = partial(list, map(Writer(plain, 30).add, ready))
                 plain_rates.append(len(ready) * BATCH / _seconds(inserts) / 1000)
                 sent += len(texts)
             assert sum(row["flows"] for row in collector.ask("links", limit=9999)) == 4 * sent * BATCH

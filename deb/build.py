@@ -32,7 +32,7 @@ PYTHON = "/usr/bin/python3"
 VERSION = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["project"]["version"]
 FIRST_CODE = Code("rs", 32)  # Never change it: routers that were installed at different times must agree.
 
-_LIBRARIES = ("click", "numpy", "prometheus-client", "pyroute2", "pyyaml", "rich")
+_LIBRARIES = ("click", "isal", "numpy", "prometheus-client", "pyroute2", "pyyaml", "rich")
 _COMPLETIONS = {
     "bash": "bash-completion/completions/{}",
     "zsh": "zsh/vendor-completions/_{}",
@@ -83,7 +83,7 @@ PACKAGES = (
         "recipe-decoder",
         "tell which switches a flow crossed\n The decoder recovers each path from the flow's own packets.",
         {"recipe-decoder": "recipe_decoder", "recipe-code": "recipe_codes"},
-        (*_LIBRARIES, "isal", "networkx", "numba"),
+        (*_LIBRARIES, "networkx", "numba"),
         ("recipe_collector", "recipe_agent"),
         "decoder.env",
         "recipe-decoder unload || :",

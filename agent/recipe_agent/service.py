@@ -1,6 +1,5 @@
 """`recipe-agent run`: wait for a change or a signal, and let the follower act on it."""
 
-import gc
 import os
 import select
 import signal
@@ -93,7 +92,7 @@ class Service:
             build.compile(with_fallback=True)
             follower = Follower(config, build, self._force)
             with entered(namespace.path):
-                watch = undo.enter_context(Watch(config.mode.carrier == "option", config.mode.forward))
+                watch = undo.enter_context(Watch(config.mode.traits.grows_packets, config.mode.forward))
                 follower.follow()
             undo.pop_all()
         if self._watch:
@@ -177,7 +176,6 @@ class Service:
             if self._glance() or changes.happened or is_due or must_retry or (is_done and self.follower.is_busy):
                 is_done = self._follow(changes)
                 next_retry = time.monotonic() + self._retry_seconds
-                gc.collect()  # An error's traceback can hold a survey, and so its maps, open in a cycle.
             if is_due:
                 self._follow_namespace()
 
@@ -185,8 +183,6 @@ class Service:
         """Until a signal. An error later on leaves the switch running, as SIGUSR1 does."""
         self._adopt(config, build)
         assert self._namespace
-        gc.collect()
-        gc.freeze()  # So that later collections are quick.
         self.is_ready = True
         systemd.notify("READY=1")
         number = self._serve(signals)

@@ -49,8 +49,9 @@ def check_request(code: "Code", switch_id: int, devices: Sequence[str], mode: Mo
     for name in edge:
         if not is_pattern(name) and not any(name == device or fnmatchcase(name, device) for device in devices):
             raise unguarded(name)
-    if edge and mode.carrier != "option" and code.wire == 1:
-        raise UsageError("on wire 1, ipid has no use for edge ports; use carrier option or wire 2, or leave them out")
+    if edge and not mode.traits.counts_own_hops and code.wire == 1:
+        remedy = "use carrier option or wire 2, or leave them out"
+        raise UsageError(f"on wire 1, {mode.carrier} has no use for edge ports; {remedy}")
 
 
 def load_switch(

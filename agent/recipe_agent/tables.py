@@ -51,7 +51,7 @@ class Switch:
 
     def read_routes(self) -> None:
         """Apart from `describe`, since a full table takes seconds."""
-        self._routes = route_mtus() if self._mode.carrier == "option" else None
+        self._routes = route_mtus() if self._mode.traits.grows_packets else None
 
     def describe(self, wiring: Wiring, survey: Survey) -> None:
         """Write what differs from the last time."""

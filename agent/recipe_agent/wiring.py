@@ -61,7 +61,7 @@ class Wiring:
             raise RecipeError(f"a switch takes {MAX_PORTS} interfaces at most; move some to another namespace")
         stack = Stack(interfaces)
         # A bridge can run netfilter and pick a route before its own hook, and the option must be off by then.
-        targets = stack.without_overlap(listed, below_bridges=mode.carrier == "option")
+        targets = stack.without_overlap(listed, below_bridges=mode.traits.is_lifted)
         edges = stack.with_members(edge)
         second_looks = [
             port
@@ -81,7 +81,7 @@ class Wiring:
 
     def needs_egress(self) -> list[Interface]:
         """Where the switch cannot do without its egress program."""
-        return [*self.egress, *(self.listed if self.mode.carrier == "option" else ())]
+        return [*self.egress, *(self.listed if self.mode.traits.is_lifted else ())]
 
     def upper_macs(self) -> list[tuple[int, bytes]]:
         """For each port's index, the other addresses at which the router takes frames from it."""

@@ -11,12 +11,13 @@ from urllib.parse import urlencode
 
 import click
 
-from recipe_collector import answers
+from recipe_collector.questions import answers
 from recipe_common import systemd
 from recipe_common.console import Commands, json_option, note, print_json, print_table, working
 from recipe_common.errors import UsageError
 from recipe_common.examples import example_command
 from recipe_common.web_client import TOKEN_VARIABLE, Service, bearer, read_token
+from recipe_events.flows import FILTER_FIELDS
 
 PORT = 9466
 Command = Callable[..., None]
@@ -40,7 +41,14 @@ _FILTERS = (
     click.option("--dst", metavar="PREFIX"),
     click.option("--prefix", metavar="PREFIX", help="At either end."),
     click.option("--port", type=int, help="At either end."),
-    click.option("--proto", type=click.Choice(["tcp", "udp", "icmp"])),
+    *(
+        click.option(
+            f"--{name.replace('_', '-')}",
+            type=click.Choice(list(one.stored_choices), case_sensitive=False) if one.stored_choices else str,
+            help=one.meaning,
+        )
+        for name, one in FILTER_FIELDS.items()
+    ),
     click.option("--provisional", is_flag=True, help="Also count paths that are only decoded."),
 )
 
@@ -93,7 +101,7 @@ def run(
     with ExitStack() as stack:
         with working("opening the store"):
             from recipe_collector.collector import Collector
-            from recipe_collector.names import Names
+            from recipe_collector.questions.names import Names
             from recipe_collector.store.engines import Embedded, Servers
             from recipe_collector.web import server
             from recipe_collector.web.access import Tokens, is_loopback
@@ -126,7 +134,7 @@ def run(
 @working("checking and sending the events")
 def send(file: str, url: str, token_file: str | None, ca: str | None) -> None:
     """Send a FILE of JSON lines, as a decoder prints them; - is standard input. An event counts once, however often."""
-    from recipe_collector.saved import send_file
+    from recipe_collector.intake.saved import send_file
 
     counts = send_file(file, Service(url, bearer(token_file), ca))
     note(

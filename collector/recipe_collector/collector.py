@@ -6,14 +6,14 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Self
 
-from recipe_collector.answers import Row
-from recipe_collector.events import parse_events
-from recipe_collector.names import Names
+from recipe_collector.blame.suspects import Suspects
+from recipe_collector.intake.lines import parse_events
+from recipe_collector.questions.answers import Row
+from recipe_collector.questions.asking import Questions
+from recipe_collector.questions.names import Names
 from recipe_collector.store.engines import Engine
-from recipe_collector.store.intake import Intake
-from recipe_collector.store.questions import Questions
 from recipe_collector.store.schema import migrate
-from recipe_collector.suspects import Suspects
+from recipe_collector.store.writing import Writer
 from recipe_common.errors import RecipeError
 from recipe_topology.layout import settled_positions
 
@@ -42,7 +42,7 @@ class Collector:
     def __init__(self, engine: Engine, names: Names, retention_days: int, say: Callable[[str], None]) -> None:
         migrate(engine)
         self.engine, self.names, self.drawing = engine, names, _drawing(names)
-        self.intake, self.questions = Intake(engine, retention_days), Questions(engine)
+        self.intake, self.questions = Writer(engine, retention_days), Questions(engine)
         self.suspects = Suspects(engine)
         self.counts: Counter[str] = Counter()
         self.refusals: Counter[int] = Counter()  # By HTTP status.

@@ -27,6 +27,7 @@ IS_TUNED = bool(_Cache and _HELPER_OPTIONS)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
+CHECKS_BOUNDS = bool(numba.config.BOUNDSCHECK)  # With NUMBA_BOUNDSCHECK=1, as `make test-bounds` has it.
 
 # Compiled code turns a mix of signed and unsigned integers into a float, unless one is cast.
 signed = cast(Callable[[Any], int], np.int64)

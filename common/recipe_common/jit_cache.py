@@ -16,7 +16,7 @@ from typing import Any
 
 import llvmlite.binding
 import numpy as np
-from numba.core import caching, codegen
+from numba.core import caching, codegen, config
 from numba.core.runtime import rtsys
 
 from recipe_common.console import progress
@@ -91,7 +91,8 @@ class Cache(caching.NullCache):  # type: ignore[misc]
         self._prepared, self._writable = _PreparedCache(function), None
         with suppress(RuntimeError):  # No folder can take it.
             self._writable = caching.FunctionCache(function)
-        stamp = hashlib.sha256(b"\0".join(_dependencies(sys.modules[function.__module__], set()))).hexdigest()
+        sources = _dependencies(sys.modules[function.__module__], set())
+        stamp = hashlib.sha256(b"\0".join(sources)).hexdigest() + "checked" * bool(config.BOUNDSCHECK)
         for place in filter(None, (self._prepared, self._writable)):
             require(place._cache_file, "_source_stamp")
             place._cache_file._source_stamp = stamp

@@ -7,8 +7,8 @@ from recipe_decoder.engine.limits import Limits
 
 if TYPE_CHECKING:
     from recipe_decoder.api import Decoder, read_capture
-    from recipe_decoder.engine.events import Event, PathShare
     from recipe_decoder.sources.observations import Observation
+    from recipe_events.flows import Event, PathShare
 
 __all__ = ["Decoder", "Event", "Limits", "Observation", "PathShare", "read_capture"]
 
@@ -16,7 +16,7 @@ __getattr__ = exports(
     __name__,
     {
         ".api": ["Decoder", "read_capture"],
-        ".engine.events": ["Event", "PathShare"],
+        "recipe_events.flows": ["Event", "PathShare"],
         ".sources.observations": ["Observation"],
     },
 )

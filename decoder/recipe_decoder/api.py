@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator
 from recipe_codes.code import Code
 from recipe_common.files import FilePath
 from recipe_decoder.engine.event_batch import EventBatch
-from recipe_decoder.engine.events import Event
 from recipe_decoder.engine.limits import Limits
 from recipe_decoder.engine.tracker import Tracker
 from recipe_decoder.sources.capture.reader import read_arrivals
 from recipe_decoder.sources.observations import Observation, from_records, to_records
 from recipe_ebpf.wire import SEEN_UNMARKED
+from recipe_events.flows import Event
 from recipe_topology.model import Topology
 
 

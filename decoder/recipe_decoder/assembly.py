@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from recipe_codes.code import Code
     from recipe_decoder.engine.event_batch import Renderer
     from recipe_decoder.outputs import Output
-    from recipe_decoder.outputs.collector import Delivery
     from recipe_decoder.pipeline import Daemon, Pipeline
+    from recipe_events.delivery import Delivery
     from recipe_topology.model import Topology
 
 
@@ -112,6 +112,11 @@ def open_printer(as_json: bool) -> "Output":
     return printer(_renderer(form_of(as_json)))
 
 
+def to_collector(delivery: "Delivery") -> "Output":
+    render = _renderer("nameless")
+    return lambda batch: delivery.add(batch.rendered(render))
+
+
 def open_delivery(
     stack: ExitStack,
     devices: Sequence[str],
@@ -132,8 +137,8 @@ def open_delivery(
     service = Service(collector, bearer(token_file), ca)
     name = name or "/".join(filter(None, (os.uname().nodename, netns, ",".join(sorted(devices)))))
     with working("opening the spool"):
-        from recipe_decoder.outputs.collector import Delivery, default_spool
-        from recipe_decoder.outputs.spool import Spool
+        from recipe_events.delivery import Delivery, default_spool
+        from recipe_events.spool import Spool
 
-        waiting = Spool(Path(spool) if spool else default_spool(name), spool_size << 20)
+        waiting = Spool(Path(spool) if spool else default_spool("/var/lib/recipe-decoder", name), spool_size << 20)
     return stack.enter_context(Delivery(service, waiting, name[:200], note))

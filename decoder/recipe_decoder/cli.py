@@ -16,7 +16,15 @@ from recipe_common import systemd
 from recipe_common.console import Commands, json_option, netns_option, note, print_json, working
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.examples import example_command
-from recipe_decoder.assembly import form_of, open_daemon, open_delivery, open_pipeline, open_printer, ready_pipeline
+from recipe_decoder.assembly import (
+    form_of,
+    open_daemon,
+    open_delivery,
+    open_pipeline,
+    open_printer,
+    ready_pipeline,
+    to_collector,
+)
 from recipe_decoder.engine.limits import Limits
 from recipe_decoder.engine.setup import Setup
 from recipe_decoder.outputs.untraced import Hints
@@ -116,7 +124,7 @@ def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
             open_daemon(code, forms=[form_of(as_json), *["nameless"] * bool(delivery)], **options)
         )
         caught, source = _stop_requests(), daemon.source
-        hints = Hints(note, source.setup, lambda: sum(daemon.totals()[name] for name in ("codewords", "sampled_out")))
+        hints = Hints(note, daemon.setup, lambda: sum(daemon.totals()[name] for name in ("codewords", "sampled_out")))
         daemon.more_totals = delivery.totals if delivery else dict
         if listen:
             from recipe_decoder.outputs.metrics import collect
@@ -136,7 +144,8 @@ def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
             return bool(caught)
 
         daemon.on_untraced, source.say = hints, note
-        daemon.run([*filter(None, [delivery]), open_printer(as_json)], should_stop)  # What is printed has been spooled.
+        spooling = [to_collector(delivery)] if delivery else []
+        daemon.run([*spooling, open_printer(as_json)], should_stop)  # What is printed has been spooled.
         hints.at_exit(daemon.untraced())
         _warn_of_losses(daemon.totals())
 
@@ -159,7 +168,7 @@ def read(code: str, capture: str, as_json: bool, **options: Any) -> None:
     untraced: Counter[str] = Counter()
     pipeline.outputs, counts_traffic = [open_printer(as_json)], pipeline.meter is not None
     pipeline.run_to_end(read_arrivals(pipeline.tracker.code, capture, _warn, untraced, counts_traffic))
-    setup = Setup(pipeline.tracker.code, pipeline.tracker.has_seen_option)
+    setup = Setup(pipeline.tracker.code, pipeline.tracker.carrier_seen)
     Hints(note, lambda: setup, lambda: pipeline.totals()["codewords"]).at_exit(pipeline.tracker.with_unmarked(untraced))
     _warn_of_losses(pipeline.totals())
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from recipe_decoder.control import Snapshot
 from recipe_decoder.engine.event_batch import EventBatch
+from recipe_decoder.engine.setup import Setup
 from recipe_decoder.engine.tracker import Tracker
 from recipe_decoder.outputs import Output
 from recipe_decoder.outputs.overview import Overview
@@ -91,6 +92,9 @@ class Daemon:
 
     def untraced(self) -> dict[str, int]:
         return self.tracker.with_unmarked(self.source.untraced())
+
+    def setup(self) -> Setup:
+        return self.source.setup(self.tracker.carrier_seen)
 
     def snapshot(self) -> Snapshot:
         return self._overview.snapshot(self.source.modes, self.totals(), self.untraced())

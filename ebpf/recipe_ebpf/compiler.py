@@ -94,7 +94,7 @@ def _run_bcc(bcc: Path, source: Path, function: str, flags: tuple[str, ...]) -> 
     includes = [f"-I{SOURCES}", *(f"-idirafter{folder}" for folder in _SYSTEM_HEADERS)]
     worker = [sys.executable, "-IS", str(Path(__file__).with_name("bcc_worker.py"))]
     done = subprocess.run(
-        [*worker, str(bcc), str(source), function, *includes, *flags],
+        [*worker, str(bcc), str(source), function, *includes, "-Werror=implicit-function-declaration", *flags],
         env=os.environ | {"BCC_KERNEL_SOURCE": str(SOURCES / "shim")},
         capture_output=True,
         check=False,

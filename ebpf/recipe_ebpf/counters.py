@@ -4,7 +4,7 @@ import re
 import struct
 
 from recipe_ebpf.compiler import SOURCES
-from recipe_ebpf.kernel.btf import U32, U64
+from recipe_ebpf.kernel.layout import U32, U64
 from recipe_ebpf.kernel.syscall import PERCPU_ARRAY, Map, MapShape
 
 NAMES: list[tuple[str, str]] = re.findall(r"\tX\((\w+), (\w+)\)", (SOURCES / "counters.h").read_text())

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from recipe_ebpf.counters import Counters, read_counters
 from recipe_ebpf.kernel import tc
-from recipe_ebpf.kernel.btf import U8, U16, Array, Struct
 from recipe_ebpf.kernel.interfaces import GENERIC, Interface, list_interfaces
+from recipe_ebpf.kernel.layout import U8, U16, Array, Struct
 from recipe_ebpf.kernel.syscall import Map, Program
 from recipe_ebpf.ports import PortFlag, PortTable
 from recipe_ebpf.settings import TC_HOOK, XDP_HOOK

@@ -5,22 +5,22 @@ from collections.abc import Mapping
 from enum import IntFlag
 from typing import NamedTuple
 
-from recipe_ebpf.kernel.btf import U8, U16, U32, U64, Array, Struct
+from recipe_ebpf.kernel.layout import U8, U32, U64, Array, Struct
 from recipe_ebpf.kernel.syscall import ARRAY, HASH, NO_PREALLOC, Map, MapShape
+from recipe_ebpf.records import PORT
 
 LOW_PORTS = 512  # Interface indexes below this have their own map.
 MAX_PORTS = 16_384
 
-_RECORD = struct.Struct("H6sIHH")
-_TYPE = Struct("port", flags=U16, mac=Array(U8, 6), handover=U32, mtu=U16, lane=U16)
+_UPPER_MAC = Struct("upper_mac", port=U64, mac=Array(U8, 8))
 SHAPES = (
-    MapShape.of("low_ports", ARRAY, U32, _TYPE, LOW_PORTS),
-    MapShape.of("ports", HASH, U32, _TYPE, MAX_PORTS, NO_PREALLOC),
+    MapShape.of("low_ports", ARRAY, U32, PORT, LOW_PORTS),
+    MapShape.of("ports", HASH, U32, PORT, MAX_PORTS, NO_PREALLOC),
 )
 
 
 def upper_macs_shape(entries: int) -> MapShape:
-    return MapShape.of("upper_macs", HASH, Struct("upper_mac", port=U64, mac=Array(U8, 8)), U8, entries or 1)
+    return MapShape.of("upper_macs", HASH, _UPPER_MAC, U8, entries or 1)
 
 
 class PortFlag(IntFlag):
@@ -62,12 +62,12 @@ class PortTable:
 
     def __getitem__(self, index: int) -> Port:
         value = (table := self._map(index)) and table.get(struct.pack("I", index))
-        flags, *rest = _RECORD.unpack((value or b"").ljust(_RECORD.size, b"\0"))
-        return Port(PortFlag(flags), *rest)
+        found = PORT.unpack((value or b"").ljust(PORT.size, b"\0"))
+        return Port(**found | {"flags": PortFlag(found["flags"])})
 
     def __setitem__(self, index: int, port: Port) -> None:
         if table := self._map(index):
-            table.put(struct.pack("I", index), _RECORD.pack(*port)[: table.shape.value_size])
+            table.put(struct.pack("I", index), PORT.pack(**port._asdict())[: table.shape.value_size])
 
     def __delitem__(self, index: int) -> None:
         if index < LOW_PORTS:
@@ -81,7 +81,7 @@ class PortTable:
 
     @staticmethod
     def _upper_key(index: int, mac: bytes) -> bytes:
-        return struct.pack("Q8s", index, mac)
+        return _UPPER_MAC.pack(port=index, mac=mac)
 
     def add_upper_mac(self, index: int, mac: bytes) -> None:
         self._maps["upper_macs"].put(self._upper_key(index, mac), b"\1")

@@ -9,11 +9,15 @@ from typing import Any
 
 from recipe_codes.code import Code
 from recipe_ebpf import counters, maps, ports
+from recipe_ebpf.carriers import kind_defines
 from recipe_ebpf.compiler import SOURCES, Template, compile_program
 from recipe_ebpf.installed import EGRESS, SINK, SWITCH, Installed, settings_map
+from recipe_ebpf.kernel.layout import U32, Struct
 from recipe_ebpf.kernel.syscall import SCHED_CLS, XDP, XDP_ON_DEVMAP, Map, MapShape, Program, ProgramKind
 from recipe_ebpf.scope import scope_defines, scope_maps
 from recipe_ebpf.settings import MAX_MTU, TC_HOOK, XDP_HOOK, Mode
+
+_LANE = Struct("bpf_devmap_val", ifindex=U32, program=U32)
 
 
 def _compile(file: str, name: str, kind: ProgramKind, defines: Mapping[str, object]) -> Template:
@@ -28,7 +32,8 @@ def _defines(code: Code, **numbers: int) -> dict[str, object]:
         "MAX_HOPS": code.max_hops,
         "FLOW_SLOTS": maps.FLOW_SLOTS,
     }
-    return scope_defines(code.scope) | {"SALT": f"{code.salt:#x}ULL"} | {name: int(n) for name, n in numbers.items()}
+    shared = scope_defines(code.scope) | kind_defines() | {"SALT": f"{code.salt:#x}ULL"}
+    return shared | {name: int(number) for name, number in numbers.items()}
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class SwitchBuild:
             AVST_ROWS=code.rows,
             FAMILY_RS=code.family == "rs",
             BY_DEGREE=mode.protocol == "d",
-            CARRIER_OPTION=mode.carrier == "option",
+            KIND=mode.traits.kinds[mode.protocol],
             FORWARD=mode.forward,
             MTU_LIMIT=mode.mtu or MAX_MTU,
             HAS_EGRESS=self.has_egress,
@@ -60,13 +65,13 @@ class SwitchBuild:
             TRANSIT_SLOTS=maps.TRANSIT_SLOTS,
             **own,
         )
-        return _compile(file, name, kind, defines)
+        return _compile(file, name, kind, defines | mode.traits.defines())
 
     def ingress(self, hook: str) -> Template:
         return self._compile("switch.c", SWITCH, SCHED_CLS if hook == TC_HOOK else XDP, HAS_EDGE=self.has_edge)
 
     def egress(self) -> Template:
-        at_xdp = self.mode.hook == XDP_HOOK and self.mode.carrier == "ipid"  # It does not matter to the option.
+        at_xdp = self.mode.hook == XDP_HOOK and not self.mode.traits.is_lifted  # Else it does not matter.
         return self._compile("egress.c", EGRESS, SCHED_CLS, INGRESS_AT_XDP=at_xdp)
 
     def delivery(self) -> Template:
@@ -116,7 +121,7 @@ class Load:
 
     def open_lane(self, lane: int, index: int) -> None:
         """Let redirects reach an interface of this thread's namespace."""
-        self.installed.maps["lanes"].put(struct.pack("I", lane), struct.pack("Ii", index, self.delivery.fd))
+        self.installed.maps["lanes"].put(struct.pack("I", lane), _LANE.pack(ifindex=index, program=self.delivery.fd))
 
     def close_lane(self, lane: int) -> None:
         self.installed.maps["lanes"].delete(struct.pack("I", lane))
@@ -164,7 +169,7 @@ def new_switch(
     """`beside` are the other loads of its namespace. The last two make room for that many."""
     code, mode = build.code, build.mode
     shapes = [counters.SHAPE, maps.SENDERS, maps.NARROWEST, ports.upper_macs_shape(upper_macs)]
-    if mode.carrier == "option" or build.has_egress or not code.counts_hops:
+    if mode.traits.is_lifted or build.has_egress or not code.counts_hops:
         shapes += [maps.TRANSIT, maps.HAS_NOTES]
     if build.has_egress:
         shapes += [*maps.REPORTING, maps.SENT_ON, maps.SIGHTS]

@@ -1,17 +1,14 @@
 """A scope as scope.h reads it."""
 
-import struct
-
 import numpy as np
 
 from recipe_codes.scope import MAX_ENTRIES, PROTOCOLS, Scope
-from recipe_ebpf.kernel.btf import U8, U16, U32, Array, Struct
+from recipe_ebpf.kernel.layout import U8
 from recipe_ebpf.kernel.syscall import LPM_TRIE, NO_PREALLOC, Map, MapShape
+from recipe_ebpf.records import PREFIX_KEY
 from recipe_ebpf.wire import port_table, sample_threshold
 
-_PREFIX_KEY = struct.Struct("IHH16s")
-_KEY_TYPE = Struct("prefix_key", bits=U32, side=U16, is_ipv6=U16, address=Array(U8, 16))
-_PREFIXES = MapShape.of("scope_prefixes", LPM_TRIE, _KEY_TYPE, U8, 2 * MAX_ENTRIES, NO_PREALLOC)
+_PREFIXES = MapShape.of("scope_prefixes", LPM_TRIE, PREFIX_KEY, U8, 2 * MAX_ENTRIES, NO_PREALLOC)
 _BITS_BEFORE_ADDRESS = 32
 
 
@@ -28,7 +25,8 @@ def scope_maps(scope: Scope) -> dict[str, Map]:
         for side, prefixes in enumerate((scope.src, scope.dst)):
             for prefix in prefixes:
                 bits = _BITS_BEFORE_ADDRESS + prefix.prefixlen
-                trie.put(_PREFIX_KEY.pack(bits, side, prefix.version == 6, prefix.network_address.packed), b"\1")
+                address = prefix.network_address.packed
+                trie.put(PREFIX_KEY.pack(bits=bits, side=side, is_ipv6=prefix.version == 6, address=address), b"\1")
     if scope.ports:
         maps["scope_ports"] = Map.constant("scope_ports", np.packbits(port_table(scope), bitorder="little").tobytes())
     return maps

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 from recipe_common.errors import UsageError
+from recipe_ebpf.carriers import CARRIERS, Carrier
 
-CARRIERS = ("ipid", "option")
 PROTOCOLS = ("t", "d")
 XDP_HOOK, TC_HOOK = HOOKS = ("xdp", "tc")
 MAX_MTU = 65_535
-MAX_IPID_HOPS = 126  # From TTL 255 down to 129; at 128 the count would start again.
 
 
 @dataclass(frozen=True)
@@ -27,15 +26,20 @@ class Mode:
         if self.forward and self.hook == TC_HOOK:
             raise UsageError("only XDP can forward ahead of the kernel; use hook xdp, or leave forward out")
         if self.carrier not in CARRIERS:
-            raise UsageError(f"unknown carrier {self.carrier!r}; choose ipid or option")
+            raise UsageError(f"unknown carrier {self.carrier!r}; choose {' or '.join(CARRIERS)}")
         if self.protocol not in PROTOCOLS:
             raise UsageError(f"unknown protocol {self.protocol!r}; choose t or d")
-        if self.protocol == "d" and self.carrier != "option":
-            raise UsageError("RECIPE-d carries a degree, for which the IP ID has no room; use carrier option")
-        if self.mtu is not None and self.carrier != "option":
-            raise UsageError("the ipid carrier adds no bytes, so an MTU means nothing to it; leave it out")
+        if self.protocol not in self.traits.kinds:
+            raise UsageError(f"RECIPE-d carries a degree, for which {self.carrier} has no room; use carrier option")
+        if self.mtu is not None and not self.traits.grows_packets:
+            raise UsageError(f"the {self.carrier} carrier adds no bytes, so an MTU means nothing to it; leave it out")
         if self.mtu is not None and not 68 <= self.mtu <= MAX_MTU:
             raise UsageError(f"an MTU of {self.mtu} is out of range; choose from 68 to {MAX_MTU}")
+
+    @property
+    def traits(self) -> Carrier:
+        """Of the carrier."""
+        return CARRIERS[self.carrier]
 
     def check_scheme(self, scheme: str) -> None:
         if scheme == "rs" and self.protocol == "d":

@@ -65,7 +65,7 @@ def _configure(plan: Plan, node: Node, routes: Routes) -> None:
 
 def _load(plan: Plan, code: Code, mode: Mode, switch: Node) -> None:
     devices = [plan.port(switch.name, other).name for other in plan.topology.neighbours[switch.name]]
-    edge = plan.edge_ports(switch.name) if mode.carrier == "option" or not code.counts_hops else []
+    edge = plan.edge_ports(switch.name) if mode.traits.counts_own_hops or not code.counts_hops else []
     if devices:
         load_switch(code, switch.id or 0, devices, mode, netns=plan.namespace(switch.name), edge=edge)
 
@@ -84,7 +84,7 @@ def build(plan: Plan, code: Code, mode: Mode, ttl: int, rng: random.Random) -> N
     for node in topology.nodes:
         namespaces.create(plan.namespace(node.name), _settings(node, ttl, rng))
     for one, other in topology.links:
-        _join(plan, one, other, OPTION_LINK_MTU if mode.carrier == "option" else messages.HOST_MTU)
+        _join(plan, one, other, OPTION_LINK_MTU if mode.traits.grows_packets else messages.HOST_MTU)
     for node in topology.nodes:
         _configure(plan, node, routes[node.name])
 

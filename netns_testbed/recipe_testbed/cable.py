@@ -1,6 +1,5 @@
 """The tc program that makes a veth behave like a cable, and on request loses or scatters packets."""
 
-import struct
 from functools import lru_cache
 from typing import Any
 
@@ -10,6 +9,7 @@ from recipe_common.errors import RecipeError
 from recipe_ebpf.compiler import SOURCES, compile_program
 from recipe_ebpf.kernel.netlink import with_pyroute2
 from recipe_ebpf.kernel.syscall import SCHED_CLS, Map, Program
+from recipe_ebpf.records import CABLE
 
 _EGRESS = "ffff:fff3"
 
@@ -17,7 +17,9 @@ _EGRESS = "ffff:fff3"
 @lru_cache(maxsize=4)
 def cable_program(loss: float, scatters: bool) -> Program:
     template = compile_program(SOURCES / "cable.c", "recipe_cable", SCHED_CLS, {}, ("cable",))
-    return template.load({"cable": Map.constant("cable", struct.pack("QQ", round(loss * 2**32), scatters))})
+    return template.load(
+        {"cable": Map.constant("cable", CABLE.pack(lose_below=round(loss * 2**32), scatters=scatters))}
+    )
 
 
 def fit_cable(index: int, loss: float = 0.0, scatters: bool = False) -> None:

@@ -11,7 +11,8 @@ from recipe_codes.limits import SCHEMES, WIRES
 from recipe_common.console import Commands, json_option, note, print_json, print_table, printable, spell, working
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.files import write_atomically
-from recipe_ebpf.settings import CARRIERS, HOOKS, PROTOCOLS, XDP_HOOK, Mode
+from recipe_ebpf.carriers import CARRIERS
+from recipe_ebpf.settings import HOOKS, PROTOCOLS, XDP_HOOK, Mode
 from recipe_testbed import state
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def main() -> None:
 @click.argument("topology")
 @click.option("--code", "code_path", metavar="CODE", help="[default: design one to fit]")
 @click.option("--scheme", type=click.Choice(SCHEMES), help="Of the code to design.  [default: qps]")
-@click.option("--carrier", type=click.Choice(CARRIERS), default="ipid", help="Where the codeword travels.")
+@click.option("--carrier", type=click.Choice(list(CARRIERS)), default=Mode.carrier, help="Where the codeword travels.")
 @click.option("--protocol", type=click.Choice(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d.")
 @click.option("--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="Where the switches and the sink run.")
 @click.option("--wire", type=click.Choice(WIRES), help="Of the code to design.  [default: 1]")
@@ -85,8 +86,9 @@ def up(
     proposal = propose(topology, name, code, Mode(**mode), routers, rng)
     counts = proposal.plan.counts()
     uses_ttl = code.counts_hops if code else counts_hops(scheme or "qps", wire or 1)
-    if counts["routers"] and mode["carrier"] == "ipid" and uses_ttl:
-        note("warning: ipid cannot trace through an ordinary router; --carrier option can, or --scheme rs --wire 2")
+    if counts["routers"] and not Mode(**mode).traits.counts_own_hops and uses_ttl:
+        remedy = "--carrier option can, or --scheme rs --wire 2"
+        note(f"warning: {mode['carrier']} cannot trace through an ordinary router; {remedy}")
     if not dry_run:
         check_vacant(proposal.plan)
         bring_up(proposal, code or design_code(scheme or "qps", proposal.max_hops, wire=wire or 1), rng)

@@ -15,7 +15,7 @@ from recipe_common.errors import RecipeError
 from recipe_common.files import FilePath, write_atomically
 from recipe_ebpf.kernel.netns import FOLDER
 from recipe_ebpf.kernel.syscall import require_root
-from recipe_ebpf.settings import MAX_IPID_HOPS, Mode
+from recipe_ebpf.settings import Mode
 from recipe_testbed import namespaces, state
 from recipe_testbed.plan import Plan, check_name, with_routers
 from recipe_testbed.state import State
@@ -62,7 +62,7 @@ def propose(
     paths = ShortestPaths(plan.topology)
     src, dst, hops = paths.farthest()
     longest = f"{topology.name}: {hops} switches lie between {src!r} and {dst!r}"
-    carrier_limit = MAX_IPID_HOPS if mode.carrier == "ipid" else MAX_BLOCKS
+    carrier_limit = mode.traits.most_hops or MAX_BLOCKS
     if code and hops > code.max_hops:
         raise RecipeError(f"{longest}, and the code covers {code.max_hops}; design one with --max-hops {hops}")
     if hops > carrier_limit:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 
-from recipe_decoder.engine.events import REASONS
+from recipe_events.flows import REASONS
 from recipe_testbed.tracing import Trace
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.files import FilePath, write_atomically
+from recipe_ebpf.carriers import CARRIERS
 from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.settings import XDP_HOOK, Mode
@@ -147,7 +148,7 @@ class Testbed:
         require_root()
         if proto not in ("tcp", "udp") or family not in (4, 6):
             raise UsageError("the protocol is tcp or udp, and the family 4 or 6")
-        if family == 6 and self._state.mode["carrier"] == "ipid":
+        if family == 6 and not CARRIERS[str(self._state.mode["carrier"])].reads_ipv6:
             raise RecipeError("IPv6 has no IP ID; bring the testbed up with --carrier option")
         plan = self._refresh()
         hook = str(self._state.mode.get("hook", XDP_HOOK))

@@ -8,12 +8,12 @@ import pytest
 
 from recipe_collector import limits
 from recipe_collector.blame.counts import Kind
-from recipe_collector.events import parse_events
-from recipe_collector.filters import Filters
+from recipe_collector.blame.suspects import Suspects
+from recipe_collector.intake.lines import parse_events
+from recipe_collector.questions.filters import Filters
 from recipe_collector.store import schema
 from recipe_collector.store.engines import Embedded
-from recipe_collector.store.intake import Intake
-from recipe_collector.suspects import Suspects
+from recipe_collector.store.writing import Writer
 from tests.support import lossy_tree
 from tests.support.collector import Collector, event, lines, traffic, two_shards
 from tests.support.commands import BIN, invoke, invoke_json, refusal, run
@@ -218,9 +218,9 @@ def test_a_store_of_version_1_is_migrated_and_a_long_range_is_read_in_coarser_st
     with monkeypatch.context() as older:
         older.setattr(schema, "MIGRATIONS", schema.MIGRATIONS[:1])
         schema.migrate(engine)
-        Intake(engine, 30).add(parse_events(lines([event(1, [1, 2])])))
+        Writer(engine, 30).add(parse_events(lines([event(1, [1, 2])])))
     schema.migrate(engine)
-    Intake(engine, 30).add(parse_events(lines(an_hour(14))))
+    Writer(engine, 30).add(parse_events(lines(an_hour(14))))
     monkeypatch.setattr(limits, "BLAME_ROWS", 20_000)
     check_an_hour(Suspects(engine).ask(Filters()), 14, 40)
     assert len(engine.query("SELECT id FROM recipe.events")) == 1

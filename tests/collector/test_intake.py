@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from recipe_collector import limits
 from recipe_collector.errors import UnreadableError
-from recipe_collector.events import parse_events
+from recipe_collector.intake.lines import parse_events
 from tests.support.collector import Collector, event, lines
 from tests.support.commands import REPOSITORY, invoke, refusal, run
 
@@ -128,8 +128,10 @@ def in_store(folder, body):
     """In a process of its own, as a process can open only one store."""
     start = f"""if True:
         import sys, time; from pathlib import Path
-        from recipe_collector.store import engines, schema, intake, questions
-        from recipe_collector import errors, events, filters
+        from recipe_collector.store import engines, schema, writing
+        from recipe_collector import errors
+        from recipe_collector.intake import lines as events
+        from recipe_collector.questions import asking as questions, filters
         from tests.support.collector import event, lines
         engine = engines.Embedded(Path({str(folder)!r}))
         schema.migrate(engine)
@@ -142,7 +144,7 @@ def test_old_days_go_silent_decoders_show_slow_questions_stop_and_versions_are_k
     done = in_store(
         tmp_path,
         """
-        now, taking = time.time(), intake.Intake(engine, 30)
+        now, taking = time.time(), writing.Writer(engine, 30)
         for days_ago, day in ((31, "01"), (31, "02"), (29, "02"), (0, "03")):
             time.time = lambda: now - days_ago * 86400
             taking.add(events.parse_events(lines([event(days_ago, [1], time=f"2020-01-{day}T00:00:00Z")])))

@@ -105,7 +105,7 @@ def test_a_lossy_link_is_red_and_says_since_when(page, tmp_path):
         page.get_by_role("button", name="Losses (1)").click()
         expect(page.locator("#rows button")).to_contain_text([f"{HUGE} > 4 loses 1%"])
         assert on_map(page, ".suspect") == {f"{HUGE}~4"}
-        assert page.evaluate(f"{GRAPH}.$('.suspect').style('label')").startswith("1% since 3/1/2026")
+        assert page.evaluate(f"{GRAPH}.$('.suspect').style('label')").startswith("loses 1% since 3/1/2026")
         page.locator("#rows button").click()
         expect(page.locator("#rows button")).to_have_count(2)
 

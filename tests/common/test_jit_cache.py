@@ -69,3 +69,13 @@ def test_a_numba_without_a_private_part_still_compiles_and_caches(tmp_path, part
     check = "; from recipe_common import jit; print(jit.IS_TUNED)"
     calls = [run(sys.executable, "-Bc", without + CALL + check, cwd=tmp_path).stdout.split() for _ in range(2)]
     assert calls == [["2", "0", "False"], ["2", "1", "False"]]
+
+
+def test_with_bounds_checks_the_unchecked_code_is_not_taken_from_the_cache(tmp_path):
+    inner = make_package(tmp_path) / "inner.py"
+    inner.write_text(
+        FILES["inner.py"].replace("x + STEP", "x + 0 * TABLE[x + 2]") + "import numpy\nTABLE = numpy.arange(2)\n"
+    )
+    run(sys.executable, "-Bc", CALL, cwd=tmp_path)
+    checked = run("env", "NUMBA_BOUNDSCHECK=1", sys.executable, "-Bc", CALL, cwd=tmp_path, check=False)
+    assert "IndexError" in checked.stderr

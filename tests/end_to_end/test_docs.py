@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from recipe_decoder.engine.events import CAUSES, REASONS
 from recipe_ebpf.counters import NAMES
+from recipe_events.flows import CAUSES, REASONS
 from tests.support.commands import BIN, REPOSITORY, invoke_json, run
 
 PAGES = {path.name: path for path in [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]}

@@ -13,11 +13,14 @@ from tests.support.commands import invoke
 from tests.support.surface import surface
 
 STORED = Path(__file__).parents[1] / "stored"
-# The files of the first release, which other tests open. They are never to be written again.
+# The files of the releases, which other tests open. They are never to be written again.
 RELEASED_FILES = {
     "capture-v1.pcap.gz": "f4e4e64cc78b7e55",
     "qps-v1.code": "61188735fef1feb5",
     "rs-v1.code": "85e16eaef9b9c093",
+    "spool-v1.tar.xz": "364894a0d6dfaa24",
+    "store-v2-answers.json": "327af3d94c06d782",
+    "store-v2.tar.xz": "ba8f03f0095653a5",
     "switch-v1.yaml": "3459cf818b52b5b4",
     "topology-v1.yaml": "0c4d09e68ab88fcf",
     "wire-v1.txt": "bded8f91b55a2af6",

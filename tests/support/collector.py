@@ -5,13 +5,14 @@ import re
 import signal
 import socket
 import subprocess
+import tarfile
 from contextlib import ExitStack, contextmanager, suppress
 from http.client import HTTPConnection
 from urllib.parse import urlencode, urlsplit
 
 from recipe_common.errors import RecipeError
 from recipe_common.web_client import Service
-from tests.support.commands import BIN, command, wait_for
+from tests.support.commands import BIN, REPOSITORY, command, wait_for
 
 
 def event(number, path, kind="confirmed", time="2026-03-01T14:00:00.000000Z", **fields):
@@ -28,6 +29,12 @@ def traffic(path, packets, lost=0, flows=50, lossy_flows=None, time="2026-03-01T
 
 def lines(events):
     return "".join(json.dumps(one) + "\n" for one in events).encode()
+
+
+def unpack_stored(name, folder):
+    """What the second release wrote: "store-v2" gives the folder `store`, and "spool-v1" the folder `spool`."""
+    with tarfile.open(REPOSITORY / f"tests/stored/{name}.tar.xz") as archive:
+        archive.extractall(folder)
 
 
 def free_port():

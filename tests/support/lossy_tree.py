@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recipe_collector.blame.counts import Counts, Kind, Network
+from recipe_collector.blame.counts import Counts, Network
 from recipe_collector.blame.findings import find_faults
 from tests.support.collector import traffic
 
@@ -124,7 +124,7 @@ def findings_of(flows, lost):
 def blamed(flows, lost):
     """Links as pairs, and switches as tuples of one."""
     found = [finding.places for finding in findings_of(flows, lost) if finding.is_in_network]
-    return {place.switches for places in found for place in places if place.kind == places[0].kind <= Kind.SWITCH}
+    return {place.switches for places in found for place in places if place.kind == places[0].kind}
 
 
 def f1(found, faults):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from recipe_agent.doctor.findings import WARNING, Finding, names_of
 from recipe_common.console import spell
+from recipe_ebpf.carriers import CARRIERS
 from recipe_ebpf.kernel.interfaces import (
     ETHTOOL_GET_GRO,
     ETHTOOL_GET_TX_CHECKSUM,
@@ -88,7 +89,7 @@ def for_switch(modes: Mapping[Interface, str], wire: int, carrier: str) -> Itera
         port
         for port, mode in modes.items()
         if (mode != NATIVE and not (port.kind is None and port.program_id))
-        or (mode == NATIVE and carrier == "option" and offload_is_on(port, ETHTOOL_GET_GRO))
+        or (mode == NATIVE and CARRIERS[carrier].is_lifted and offload_is_on(port, ETHTOOL_GET_GRO))
     )
     if merging:
         fact = f"merged packets (GSO, GRO) on {spell(merging)} go untraced, so bulk TCP may stay incomplete"

@@ -19,9 +19,8 @@ from recipe_codes.decoding.walks import MAX_STEPS
 from recipe_codes.limits import PRIME
 from recipe_common.jit import compiled
 
-# Where the candidate came from.
+# Where the candidate came from, in the order in which events name them.
 NO_CANDIDATE, EQUATIONS, KNOWN_PATH, TOPOLOGY = range(4)
-EVIDENCE = ("", "equations", "known-path", "topology")
 _SHARE_OF_ERROR = (0.0, 0.6, 0.2, 0.2)
 
 # How an attempt stands after a packet.

@@ -14,7 +14,13 @@ Words = NDArray[np.uint64]
 
 
 class Kind(IntEnum):
+    """Of a place."""
+
     LINK, SWITCH, SENDERS, RECEIVERS = range(4)  # The last two are the hosts behind a switch.
+
+    @property
+    def is_hosts(self) -> bool:
+        return {Kind.LINK: False, Kind.SWITCH: False, Kind.SENDERS: True, Kind.RECEIVERS: True}[self]
 
 
 class Place(NamedTuple):
@@ -81,6 +87,9 @@ class Network:
 
     def paths_at(self, place: int) -> Ints:
         return self.paths_by_place.indices[self.paths_by_place.indptr[place] : self.paths_by_place.indptr[place + 1]]
+
+    def is_hosts(self, place: int) -> bool:
+        return Kind(self.kinds[place]).is_hosts
 
     def describe(self, place: int) -> Place:
         switches, kind = len(self._ids), Kind(self.kinds[place])

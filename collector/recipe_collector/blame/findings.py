@@ -11,12 +11,13 @@ import numpy as np
 from recipe_collector.blame.counts import Counts, Floats, Ints, Kind, Network, Place, Totals
 from recipe_collector.blame.model import Background, log_likelihood
 from recipe_collector.blame.search import Search, Suspect, explain
-from recipe_collector.traffic import address_hash
+from recipe_collector.intake.traffic import address_hash
 
 Flow = dict[str, Any]  # As a `traffic` event names one that lost packets.
 
-_WINDOW_STEP, _MOST_WINDOWS = 5, 4
-_EXAMPLE_ROWS = 40
+_WINDOW_STEP, _MOST_WINDOWS = 5, 4  # An hour comes down to half a minute, or three usual intervals.
+_EXAMPLE_ROWS = 40  # Each names up to five flows, which is plenty to tell whether they share a host.
+_CUT_ODDS = 3  # A start or an end must make the counts e^3 = 20 times likelier, beside the choice of its moment.
 _ONE_HOSTS_SHARE = 0.8  # Of the flows that lost most.
 _CLEAR_LOSSES = 10  # A host is cleared by traffic that should have lost so many, and lost under a third of that.
 
@@ -33,10 +34,11 @@ class Finding:
     rows: Ints  # Of the counts: some of those that lost most.
     hurt: list[Flow] = field(default_factory=list)
     host: str | None = None  # That the losses follow.
+    kind: str = "loss"  # One of FINDING_KINDS.
 
     @property
     def is_in_network(self) -> bool:
-        return not self.host and self.places[0].kind in (Kind.LINK, Kind.SWITCH)
+        return not self.host and not self.places[0].kind.is_hosts
 
 
 def _windows(counts: Counts) -> list[Ints]:
@@ -66,7 +68,7 @@ def _period(network: Network, own: Counts, others: Floats, search: Search) -> tu
     each = log_likelihood(rows, search.background, others[own.path, None] + np.concatenate([[0], search.rates]))
     before = np.zeros((len(times) + 1, len(search.rates)))
     np.add.at(before, moment + 1, each[:, 1:] - each[:, :1])
-    before, cost = before.cumsum(axis=0), math.log(len(times)) + 3
+    before, cost = before.cumsum(axis=0), math.log(len(times)) + _CUT_ODDS
     opening, closing = before[:-1] + cost, before[1:] - cost
     opening[0], closing[-1] = before[0], before[-1]
     last, rate = np.unravel_index((closing - np.minimum.accumulate(opening)).argmax(), closing.shape)
@@ -74,6 +76,7 @@ def _period(network: Network, own: Counts, others: Floats, search: Search) -> tu
 
 
 def _estimate(paths: Totals, background: Background, others: Floats) -> tuple[float, float, float]:
+    """The median and the 95% interval, from a coarse grid of rates and then a fine one around those that fit."""
     rates = np.geomspace(1e-6, 1, 40)
     for _ in range(2):
         fit = log_likelihood(paths, background, others[:, None] + rates).sum(axis=0)
@@ -108,6 +111,7 @@ def _is_cleared(counts: Counts, finding: Finding, end: str, host: str) -> bool:
         np.flatnonzero((its == address_hash(host)) & (counts.end > finding.since) & (counts.end <= finding.until))
     ]
     expected, lost = np.bincount(own.path, own.sent) * finding.loss[0], np.bincount(own.path, own.lost)
+    # A path that should have lost a packet or more counts, and together they must be a tenth of the host's traffic.
     return bool(expected[(lost < expected / 3) & (expected > 1)].sum() > max(_CLEAR_LOSSES, expected.sum() / 10))
 
 
@@ -123,7 +127,7 @@ def _consider_hosts(counts: Counts, finding: Finding) -> None:
             finding.host = finding.host or host
         elif hosts and rest:
             finding.places = rest
-    if finding.places[0].kind == Kind.SWITCH and finding.places[-1].kind > Kind.SWITCH:
+    if finding.places[0].kind == Kind.SWITCH and finding.places[-1].kind.is_hosts:
         finding.places.reverse()
 
 

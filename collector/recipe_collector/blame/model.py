@@ -13,9 +13,13 @@ from scipy.special import gammaln, xlogy
 
 from recipe_collector.blame.counts import Floats, Ints, Totals
 
-MOST_WITNESSES = 8  # On one path.
-_TROUBLE_RATE, _TROUBLE_SHAPE, _MOST_TROUBLE = 0.05, 0.2, 0.3
-_FITTED_PATHS = 40_000
+# docs/losses.md derives the method under "Blaming", and search.py says how its values were chosen.
+MOST_WITNESSES = 8  # On one path. Its flows share their two ends, so they are never wholly independent.
+# A troubled flow loses 5% on average, with so small a shape that anything from none to most is likely.
+_TROUBLE_RATE, _TROUBLE_SHAPE = 0.05, 0.2
+_MOST_TROUBLE = 0.3  # The chance for a path, however many flows it has. At 1 its losses would say nothing.
+_FITTED_PATHS = 40_000  # Plenty for three numbers.
+_MANY_FLOWS = 100  # Enough to reach _MOST_TROUBLE at the least share of troubled flows.
 _CHOICES = {
     "rate": np.geomspace(1e-7, 0.2, 64),
     "trouble": np.geomspace(0.004, 0.256, 7),
@@ -31,6 +35,7 @@ class Background:
 
 
 def _log_binomial(count: Floats, shape: float) -> Floats:
+    """The part of the negative binomial's logarithm that does not depend on its mean. `_log_kernel` is the rest."""
     return gammaln(count + shape) - gammaln(count + 1) - gammaln(shape)
 
 
@@ -41,6 +46,7 @@ def _log_kernel(count: Floats, mean: Floats, shape: float) -> Floats:
 def witnesses(paths: Totals, background: Background) -> Floats:
     """A path is one witness, or several if more of its flows lost packets than the background explains."""
     flows = np.maximum(paths.flows, 1)
+    # Those with trouble of their own or a loss in the background. That is a Poisson count: allow two deviations.
     usual = flows * (background.trouble - np.expm1(-paths.sent * paths.links * background.rate / flows))
     return np.clip(np.round(paths.lossy_flows - usual - 2 * np.sqrt(usual)), 1, MOST_WITNESSES)
 
@@ -48,7 +54,7 @@ def witnesses(paths: Totals, background: Background) -> Floats:
 def log_likelihood(paths: Totals, background: Background, faults: NDArray[Any], parts: Floats | None = None) -> Floats:
     """`faults` has a row for each path, and a column for each rate that is to be tried on top of the background."""
     shape, means = background.shape, (paths.links[:, None] * background.rate + faults) * paths.sent[:, None]
-    found = -shape * np.log1p(means / shape)
+    found = -shape * np.log1p(means / shape)  # The chance of no loss.
     lossy = np.flatnonzero(paths.lost)
     some = paths.take(lossy)
     parts = (witnesses(some, background) if parts is None else parts[lossy])[:, None]
@@ -75,7 +81,7 @@ def _log_likelihood_of_all(paths: Totals, background: Background, faults: Floats
 def troubled(paths: Totals, rows: Ints) -> Totals:
     """As if those paths had so many flows that trouble were as likely as it can be."""
     flows = paths.flows.copy()
-    flows[rows] = np.maximum(100 * paths.lossy_flows[rows], np.maximum(flows[rows], 100))
+    flows[rows] = np.maximum(_MANY_FLOWS * paths.lossy_flows[rows], np.maximum(flows[rows], _MANY_FLOWS))
     return paths._replace(flows=flows)
 
 
@@ -92,6 +98,7 @@ def fit_background(paths: Totals, faults: Floats, start: Background | None) -> B
             scores[background] = _log_likelihood_of_all(paths, background, faults)
         return scores[background]
 
+    # A coarse look at the rate if there is no start, and then twice a climb along each of the three in turn.
     for name, stride in [*[("rate", 8)] * (not start), *[("rate", 1), ("trouble", 1), ("shape", 1)] * 2]:
         choices = _CHOICES[name]
         tried = [replace(best, **{name: float(choice)}) for choice in choices]

@@ -16,14 +16,29 @@ from recipe_collector.blame.model import (
     witnesses,
 )
 
-MOST_SUSPECTS, _MOST_ON_MOST_PATHS = 200, 3
-LEAST_WITNESSES = 4
+# docs/losses.md derives the method under "Blaming". Where no reason is given for a value, it was chosen by its F1 on
+# the simulator's seeds below 100; tests/collector/test_blame.py checks it on others.
+MOST_SUSPECTS = 200  # This bounds the time. More than that is no longer a few faults.
+_MOST_ON_MOST_PATHS = (
+    3  # Faults that may stand in for a high background. With more, any background could be so explained.
+)
+LEAST_WITNESSES = 4  # Two or three flows with trouble of their own often share a link by chance.
 _ODDS = 10  # That a place must reach, from a start of one against the number of its kind.
-_ALIKE = math.log(10)
-_ABOVE_BACKGROUND, _LEAST_RATE, _MOST_RATE, _RATE_STEP = 6, 1e-5, 0.7, 1.9
+_FEWEST_PLACES = 100  # A small network is taken to have that many, or it would need next to no evidence.
+_ALIKE = math.log(10)  # Two explanations within that factor are not told apart.
+_ABOVE_BACKGROUND = 6  # A path has about six links, so a fault must at least double its losses.
+_LEAST_RATE, _MOST_RATE = 1e-5, 0.7  # TCP shows neither less nor more.
+_RATE_STEP = 1.9  # Of the first search. `_weigh` then looks closer, in eighths of a step.
+_FINE_STEPS = np.linspace(-1, 1, 17)
 _USUAL_BACKGROUND = 2e-4  # More on every link is worth a fault that would explain it.
-_HOSTS_SHARES = np.geomspace(0.02, 0.6, 6)
-_PATHS_AT_ONCE = 200_000
+_COST_OF_HIGH_BACKGROUND = 1.5  # In faults: it loses against one, and wins against two.
+_HOSTS_SHARES = np.geomspace(0.02, 0.6, 6)  # Of a switch's paths, that one host of 2 to 50 may have.
+_PATHS_AT_ONCE = 200_000  # This bounds the memory.
+_ROUNDS = 3  # Of finding faults and fitting the background beside them.
+_SETTLED_RATE, _SETTLED_TROUBLE = (
+    0.3,
+    3,
+)  # The background has settled if it moved by less than e^0.3, and a factor of 3.
 
 
 @dataclass
@@ -41,7 +56,7 @@ class Search:
         self._network, self._paths, self.background = network, paths, background
         self.suspects: list[Suspect] = []
         self.faults = np.zeros(len(paths.sent))  # By path.
-        self._needed = np.log(_ODDS * np.maximum(np.bincount(network.kinds), 100))[network.kinds] + doubt
+        self._needed = np.log(_ODDS * np.maximum(np.bincount(network.kinds), _FEWEST_PLACES))[network.kinds] + doubt
 
     @property
     def rates(self) -> Floats:
@@ -62,13 +77,14 @@ class Search:
         return found
 
     def _evidence(self, gains: Floats) -> Floats:
+        """The mean likelihood ratio over the rates, which are all equally likely beforehand."""
         return logsumexp(gains, axis=-1) - math.log(gains.shape[-1])
 
     def _weigh(self, place: int) -> Suspect:
         """Its evidence is 0 if it rests on a few flows, or on one path that the others contradict."""
         rows = self._network.paths_at(place)
         gains = self._gains(rows, self.rates).sum(axis=0)
-        near = self.rates[gains.argmax()] * _RATE_STEP ** np.linspace(-1, 1, 17)
+        near = self.rates[gains.argmax()] * _RATE_STEP**_FINE_STEPS
         each = self._gains(rows, near)
         best = int(each.sum(axis=0).argmax())
         each = each[:, best]
@@ -112,15 +128,16 @@ class Search:
     def _busy_host(self, suspect: Suspect) -> Suspect | None:
         """One host among a switch's many shows as a rate on some of their paths, whichever way those go."""
         own = self._gains(self._network.paths_at(suspect.place), np.array([suspect.rate])).sum()
-        for hosts in (place for place in self._sharing(suspect.place) if self._network.kinds[place] > Kind.SWITCH):
+        for hosts in (place for place in self._sharing(suspect.place) if self._network.is_hosts(place)):
             each = self._gains(self._network.paths_at(hosts), np.array([suspect.rate]))
+            # Each path is that host's with some chance, and otherwise gains nothing.
             gain = np.logaddexp(np.log1p(-_HOSTS_SHARES), np.log(_HOSTS_SHARES) + each).sum(axis=0).max()
             if gain > own:
                 return Suspect(hosts, suspect.rate, float(gain), is_partial=True)
         return None
 
     def _question(self) -> None:
-        for suspect in sorted(self.suspects, key=lambda one: self._network.kinds[one.place] <= Kind.SWITCH):
+        for suspect in sorted(self.suspects, key=lambda one: not self._network.is_hosts(one.place)):
             if suspect.is_partial:
                 continue
             self._apply(suspect, -1)
@@ -129,9 +146,9 @@ class Search:
             if best.evidence <= self._needed[best.place]:
                 continue
             best.alike = tuple(rival.place for rival in rivals if rival.evidence > best.evidence - _ALIKE)
-            if self._network.kinds[best.place] <= Kind.SWITCH:
+            if not self._network.is_hosts(best.place):
                 best = self._busy_host(best) or best
-            if self._network.kinds[best.place] > Kind.SWITCH and not best.alike:
+            if self._network.is_hosts(best.place) and not best.alike:
                 self._paths = troubled(self._paths, self._network.paths_at(best.place))
             if all(other.place != best.place for other in self.suspects):
                 self.suspects.append(best)
@@ -142,20 +159,23 @@ class Search:
             if suspect.evidence > 0:
                 self.suspects.append(suspect)
                 self._apply(suspect, 1)
-        for _ in range(3):
+        for _ in range(_ROUNDS):
             before = self.background
             self._add_suspects(most_suspects)
             self._question()
             if self.suspects:
                 self.background = fit_background(self._paths, self.faults, before)
-            if abs(math.log(self.background.rate / before.rate)) < 0.3 and self.background.trouble > before.trouble / 3:
+            moved = abs(math.log(self.background.rate / before.rate))
+            if moved < _SETTLED_RATE and self.background.trouble > before.trouble / _SETTLED_TROUBLE:
                 return
 
     def score(self) -> float:
+        """The logarithm of how likely this explanation is, to compare it with another."""
         parts = np.ones(len(self.faults))
         fit = log_likelihood(self._paths, self.background, self.faults[:, None], parts).sum()
         cost = sum(self._needed[suspect.place] for suspect in self.suspects)
-        return float(fit - cost - 1.5 * self._needed[Kind.LINK] * (self.background.rate > _USUAL_BACKGROUND))
+        is_high = self.background.rate > _USUAL_BACKGROUND
+        return float(fit - cost - _COST_OF_HIGH_BACKGROUND * self._needed[Kind.LINK] * is_high)
 
 
 def explain(network: Network, paths: Totals, known: Sequence[int], doubt: float) -> Search:

@@ -47,6 +47,8 @@ class Engine(Protocol):
 
     def on_each_server(self, sql: str) -> list[Row]: ...
 
+    def each_server(self) -> "Sequence[Engine]": ...
+
     def insert(self, table: str, block: bytes) -> None:
         """In the Native format. It returns once the rows are durable."""
 
@@ -123,6 +125,9 @@ class Embedded:
     def on_each_server(self, sql: str) -> list[Row]:
         return self.query(sql)
 
+    def each_server(self) -> "Sequence[Engine]":
+        return [self]
+
     def insert(self, table: str, block: bytes) -> None:
         disk = shutil.disk_usage(self._folder)
         if disk.free < min(_RESERVE_BYTES, disk.total // 20) + len(block):
@@ -171,7 +176,10 @@ class Servers:
         return self._ask(self._servers[0], f"{sql} FORMAT Native".encode(), wait_end_of_query=1)
 
     def on_each_server(self, sql: str) -> list[Row]:
-        return [row for server in self._servers for row in _rows(self._ask(server, _formatted(sql).encode()))]
+        return [row for server in self.each_server() for row in server.query(sql)]
+
+    def each_server(self) -> "Sequence[Engine]":
+        return [Servers([server.url], None) for server in self._servers]
 
     def insert(self, table: str, block: bytes) -> None:
         settings = {"insert_distributed_sync": 1, "max_execution_time": _INSERT_SECONDS}

@@ -18,13 +18,16 @@ def _strings(values: list[bytes]) -> bytes:
     return b"".join([_count(len(value)) + value for value in values])
 
 
+def type_name(kind: np.dtype[Any]) -> str:
+    return f"FixedString({kind.itemsize})" if kind.kind == "V" else f"{'U' * (kind.kind == 'u')}Int{8 * kind.itemsize}"
+
+
 def _column(name: str, values: Any) -> tuple[str, bytes]:
     if isinstance(values, list):
         return "String", _strings(values)
     if isinstance(values, tuple):
         return "Array(UInt64)", b"".join(part.tobytes() for part in values)
-    kind = f"FixedString({values.itemsize})" if values.dtype.kind == "V" else f"UInt{8 * values.itemsize}"
-    return "Date" if name in _DATES else kind, values.tobytes()
+    return "Date" if name in _DATES else type_name(values.dtype), values.tobytes()
 
 
 def encode_block(columns: Mapping[str, Any], rows: int) -> bytes:

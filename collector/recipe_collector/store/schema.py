@@ -1,12 +1,16 @@
 """The tables, and how each version of them follows from the one before."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
+from recipe_collector.intake import lines, traffic
+from recipe_collector.intake.models import column_type
 from recipe_collector.store.engines import Engine
+from recipe_collector.store.native import type_name
 from recipe_common.errors import RecipeError
 
 DATABASE = "recipe"
 
+# The tables as they were first made. Later columns come from the events' definitions, or from a migration.
 # Copies of a row have the same key, so they meet on one shard, and FINAL or a merge leaves one.
 _EVENTS = """(
     day Date, received Date, time UInt64, id UInt64, part UInt16, kind UInt8,
@@ -33,6 +37,16 @@ def _create(engine: Engine, name: str, definition: str) -> None:
     engine.on_each_server(f"CREATE TABLE IF NOT EXISTS {DATABASE}.{name} {definition}{engine.table_settings}")
 
 
+def add_columns(engine: Engine, name: str, columns: Mapping[str, str]) -> None:
+    """Those that any server lacks, by name and type. A cluster's spanning table has columns of its own."""
+    for own in (name, f"{name}_everywhere"):
+        where = f"FROM system.columns WHERE database = '{DATABASE}' AND table = '{own}'"
+        for server in engine.each_server():
+            known = {row["name"] for row in server.query(f"SELECT name {where}")}
+            if known and (missing := [f"ADD COLUMN {one} {kind}" for one, kind in columns.items() if one not in known]):
+                server.query(f"ALTER TABLE {DATABASE}.{own} {', '.join(missing)}")
+
+
 def _first_tables(engine: Engine) -> None:
     _create(engine, "events", _EVENTS)
     _create(engine, "paths", _PATHS)
@@ -57,6 +71,8 @@ def migrate(engine: Engine) -> None:
     for version in range(min(found, default=0), len(MIGRATIONS)):
         MIGRATIONS[version](engine)
         engine.on_each_server(f"INSERT INTO {DATABASE}.versions VALUES ({version + 1})")
+    for name, fields in (("events", lines.COLUMNS), ("traffic", traffic.COLUMNS)):  # Earlier events have 0 there.
+        add_columns(engine, name, {one.json_name: type_name(column_type(one)) for one in fields})
     for name, key in _SHARDING.items() if engine.cluster else ():
         spanning = f"Distributed({engine.cluster}, {DATABASE}, {name}, {key})"
         engine.on_each_server(

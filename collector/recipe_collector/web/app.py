@@ -6,7 +6,7 @@ from collections.abc import Callable
 from http import HTTPStatus
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 from urllib.parse import unquote
 
 from fastapi import FastAPI, Header, Query, Request, Response
@@ -15,21 +15,26 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from recipe_collector import answers, limits
-from recipe_collector.answers import Row
+from recipe_collector import limits
 from recipe_collector.collector import Collector
-from recipe_collector.filters import Filters, parse_filters
-from recipe_collector.metrics import collect
+from recipe_collector.questions import answers
+from recipe_collector.questions.answers import Row
+from recipe_collector.questions.filters import Filters, parse_filters
 from recipe_collector.web import bodies
 from recipe_collector.web.access import Guard, Tokens
+from recipe_collector.web.metrics import collect
 from recipe_common.console import printable
 from recipe_common.errors import RecipeError
 from recipe_common.serving import registry_of
+from recipe_events.flows import FILTER_FIELDS
+from recipe_events.schemas import event_schemas
 
 _BATCHES_AT_ONCE = 3  # Each takes some 100 MB while it is read.
-_LINES = {"requestBody": {"content": {"application/x-ndjson": {"schema": {"type": "string"}}}}}
+_EVENTS = [{"title": name} | schema for name, schema in event_schemas().items()]
+_A_LINE = {"type": "string", "contentMediaType": "application/json", "contentSchema": {"anyOf": _EVENTS}}
+_LINES = {"requestBody": {"content": {"application/x-ndjson": {"schema": _A_LINE}}}}
 _ROWS: dict[int | str, dict[str, Any]] = {
     200: {"content": {"application/json": {"schema": {"type": "array", "items": {"type": "object"}}}, "text/csv": {}}}
 }
@@ -47,13 +52,22 @@ class AskedOfPaths(BaseModel):
     ids: Literal["number", "text"] = Field("number", description="JavaScript needs text for 64-bit IDs.")
 
 
-class Asked(AskedOfPaths):
+class _AskedOfFlows(AskedOfPaths):
     src: str | None = Field(None, description="An address or a prefix.")
     dst: str | None = Field(None, description="An address or a prefix.")
     prefix: str | None = Field(None, description="At either end.")
     port: int | None = Field(None, description="At either end.")
-    proto: str | None = Field(None, description="tcp, udp or icmp.")
     provisional: bool = Field(False, description="Also count paths that are only decoded.")
+
+
+_EQUAL: dict[str, Any] = {
+    name: (str | None, Field(None, description=one.meaning, examples=list(one.stored_choices) or None))
+    for name, one in FILTER_FIELDS.items()
+}
+if TYPE_CHECKING:
+    Asked = _AskedOfFlows
+else:
+    Asked = create_model("Asked", __base__=_AskedOfFlows, **_EQUAL)
 
 
 class AskedOfLosses(AskedOfPaths):
@@ -72,6 +86,8 @@ def _add_questions(app: FastAPI, collector: Collector) -> None:
 
     def respond(asked: AskedOfPaths, shape: str, rows: list[Row]) -> Response:
         answers.add_names(rows, collector.names)
+        if shape == "blame":
+            answers.describe_findings(rows)
         if asked.format == "csv":
             return Response(answers.to_csv(shape, rows).encode(errors="replace"), media_type="text/csv")
         if asked.ids == "text":

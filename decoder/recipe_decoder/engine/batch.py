@@ -7,22 +7,11 @@ from recipe_codes.decoding import family, sample
 from recipe_codes.decoding.rules import workspace_words
 from recipe_common.jit import compiled, entry_point, prefetch, signed
 from recipe_common.jit_reference import by_reference
-from recipe_decoder.engine import causes, ending, event_buffer, flow, table
+from recipe_decoder.engine import causes, ending, event_buffer, flow, marks, table
 from recipe_decoder.engine.arena import has_room
-from recipe_decoder.engine.memory import (
-    ATTEMPT,
-    CLOCK,
-    EVICTED,
-    EXPIRED,
-    LOOK_AHEAD,
-    OBSERVED,
-    OPTION_FLOWS,
-    Engine,
-    finds_length,
-    owner,
-)
+from recipe_decoder.engine.memory import LOOK_AHEAD, Engine, Part, finds_length, owner
 from recipe_decoder.engine.multipath import sorting
-from recipe_ebpf.wire import KIND_IPID, SEEN_UNMARKED
+from recipe_ebpf.wire import SEEN_UNMARKED
 
 _LINE = 64
 
@@ -38,9 +27,9 @@ def _anticipate(engine: Engine, observations: Records, done: int, hashed: int) -
     slot = signed(buckets[upcoming[done + 4 & LOOK_AHEAD - 1]])
     for line in range(3):
         prefetch(flows[slot:].ctypes.data + np.uint64(line * _LINE))
-    prefetch(arena.starts[owner(slot, ATTEMPT) :].ctypes.data)
+    prefetch(arena.starts[owner(slot, Part.ATTEMPT) :].ctypes.data)
     slot = signed(buckets[upcoming[done + 2 & LOOK_AHEAD - 1]])
-    attempt = arena.words[arena.starts[owner(slot, ATTEMPT)] :]
+    attempt = arena.words[arena.starts[owner(slot, Part.ATTEMPT)] :]
     for line in range(min(2 + flows[slot].hops // 6, 12)):
         prefetch(attempt.ctypes.data + np.uint64(line * _LINE))
     return hashed
@@ -60,7 +49,7 @@ def _words_needed(engine: Engine, seen: Record) -> int:
 def _take(engine: Engine, slot: int, bucket: int, seen: Record) -> None:
     """`slot` is 0 for a new flow."""
     flows = engine.table.flows
-    if slot and seen.kind == KIND_IPID and flows[slot].kind != KIND_IPID:
+    if slot and marks.is_always_there(seen.kind) and not marks.is_always_there(flows[slot].kind):
         if engine.marks_every_packet:
             causes.note_lost_option(flows[slot], seen)
         return  # It lacks the option, so its IP ID is the sender's own.
@@ -69,12 +58,13 @@ def _take(engine: Engine, slot: int, bucket: int, seen: Record) -> None:
     if not slot:
         slot = table.insert(engine.table, seen.flow, bucket)
         flow.start(engine, flows[slot])
-        engine.counts[OPTION_FLOWS] += seen.kind != KIND_IPID
+        engine.counts.kinds_seen |= 1 << signed(seen.kind)
     else:
         table.touch(engine.table, slot)
         if seen.kind != flows[slot].kind:
             flow.change_carrier(engine, slot)
-    flows[slot].kind, flows[slot].last_time = seen.kind, engine.counts[CLOCK]
+            engine.counts.kinds_seen |= 1 << signed(seen.kind)
+    flows[slot].kind, flows[slot].last_time = seen.kind, engine.counts.clock
     flow.take(engine, slot, seen)
     if engine.spreads.is_on and sorting.is_wanted(engine, flows[slot], seen):
         sorting.take(engine, slot, seen)
@@ -89,11 +79,11 @@ def advance(whole: Engine, observations: Records, before: int) -> tuple[int, boo
     engine = by_reference(whole)
     counts, done, hashed = engine.counts, 0, 0
     while not event_buffer.is_full(engine.events):
-        has_packet, cause = done < len(observations), EXPIRED
+        has_packet, is_evicted = done < len(observations), False
         if has_packet:
             hashed = _anticipate(engine, observations, done, hashed)
-            counts[CLOCK] = max(counts[CLOCK], observations[done].time)
-        leaving = table.idle_flow(engine.table, counts[CLOCK] - engine.idle_ns if has_packet else before)
+            counts.clock = max(counts.clock, observations[done].time)
+        leaving = table.idle_flow(engine.table, counts.clock - engine.idle_ns if has_packet else before)
         if not leaving:
             if not has_packet:
                 return done, True
@@ -101,11 +91,12 @@ def advance(whole: Engine, observations: Records, before: int) -> tuple[int, boo
             slot = signed(table.find(engine.table, seen.flow, bucket))
             if (slot or not table.is_full(engine.table)) and has_room(engine.arena, _words_needed(engine, seen)):
                 done += 1
-                counts[OBSERVED] += not seen.flags & SEEN_UNMARKED
+                counts.observed += not seen.flags & SEEN_UNMARKED
                 _take(engine, slot, bucket, seen)
                 continue
-            leaving, cause = table.next_to_evict(engine.table), EVICTED
-        ending.finish(engine, signed(leaving), cause == EVICTED)
+            leaving, is_evicted = table.next_to_evict(engine.table), True
+        ending.finish(engine, signed(leaving), is_evicted)
         table.remove(engine.table, leaving)
-        counts[cause] += 1
+        counts.evicted += is_evicted
+        counts.expired += not is_evicted
     return done, False

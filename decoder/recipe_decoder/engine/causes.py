@@ -8,7 +8,9 @@ from recipe_codes.decoding.rules import Rules
 from recipe_codes.decoding.sample import Bench
 from recipe_codes.field import to_field
 from recipe_common.jit import cold, compiled, signed
-from recipe_ebpf.wire import COMMON_MTUS, KIND_IPID, KIND_OPTION_D, OPTION_BYTES_IPV4, OPTION_BYTES_IPV6
+from recipe_decoder.engine import marks
+from recipe_ebpf.wire import COMMON_MTUS, OPTION_BYTES_IPV4, OPTION_BYTES_IPV6
+from recipe_events.flows import Cause
 
 _LARGEST_ID_STEP = 512
 _SURE_STEPS = 3  # Codewords take that many small steps in a row in one flow of two million.
@@ -27,11 +29,6 @@ CAUSE_FIELDS = [
     ("id_score", "i1"),  # Up for each small step of the IP ID, down for each jump.
     ("is_full_size", "u1"),  # Every packet so far.
 ]
-
-
-# As `events.CAUSES` lists them.
-UNKNOWN, UNMARKED, NO_ROOM, SPRAYING, ORDINARY_ROUTER = range(5)
-NOISE = -1  # No cause: another code, a proxy that rewrites packets and a wide spray all look like this.
 
 
 @compiled
@@ -55,12 +52,12 @@ def note_lost_option(flow: Record, seen: Record) -> None:
     longer = length + (OPTION_BYTES_IPV6 - OPTION_BYTES_IPV4) * (flow.key[0] != 0)
     last = len(_IS_FULL_SIZE) - 1
     is_full_size = _IS_FULL_SIZE[min(length, last)] or _IS_FULL_SIZE[min(longer, last)]
-    flow.lost_option = NO_ROOM if is_full_size and flow.lost_option != UNMARKED else UNMARKED
+    flow.lost_option = (Cause.NO_ROOM if is_full_size and flow.lost_option != Cause.UNMARKED else Cause.UNMARKED).value
 
 
 @compiled
 def looks_unmarked(flow: Record) -> bool:
-    return flow.kind == KIND_IPID and flow.id_score >= _SURE_STEPS
+    return marks.is_in_ip_id(flow.kind) and flow.id_score >= _SURE_STEPS
 
 
 @compiled
@@ -72,11 +69,14 @@ def _length_changes(packets: Words) -> int:
 
 
 @cold
-def diagnose(rules: Rules, bench: Bench, packets: Words, kind: int) -> tuple[int, int]:
-    """For packets that fit no single path. Returns the cause, and about how many steps that took."""
+def diagnose(rules: Rules, bench: Bench, packets: Words, kind: int) -> tuple[Cause, bool, int]:
+    """For packets that fit no single path. Returns the cause, whether they are noise, and the steps that it took.
+
+    Noise is no cause: another code, a proxy that rewrites packets and a wide spray all give it.
+    """
     count, hops, changes = sample.size(packets), sample.hops_at(packets, 0), _length_changes(packets)
     if changes:
-        return SPRAYING if changes >= _LENGTH_CHANGES else UNKNOWN, count
+        return Cause.SPRAYING if changes >= _LENGTH_CHANGES else Cause.UNKNOWN, False, count
     blocks = hops * rules.fragments
     if rules.is_rs:
         points = spray.load_points(bench, packets, hops, count)
@@ -87,13 +87,13 @@ def diagnose(rules: Rules, bench: Bench, packets: Words, kind: int) -> tuple[int
         is_noise = not found and blocks <= _SEARCHED_BLOCKS and points >= 2 * (blocks + spray.SURPLUS) + blocks
     else:
         found, steps = 0, count * blocks
-        misses, is_sprayed = spray.count_contradictions(rules, bench, packets, hops, signed(kind == KIND_OPTION_D))
+        misses, is_sprayed = spray.count_contradictions(rules, bench, packets, hops, marks.by_degree(kind))
         is_noise = misses >= _NOISY_MISSES
     if is_sprayed or found or not hops:
-        return SPRAYING if is_sprayed else UNKNOWN, steps
-    if kind == KIND_IPID:
+        return Cause.SPRAYING if is_sprayed else Cause.UNKNOWN, False, steps
+    if not marks.counts_own_hops(kind):
         steps += gaps.WIDEST_GAP * hops * blocks * (count + 32 * blocks * rules.is_rs)
         if gaps.has_gap(rules, bench, packets, hops):
-            return ORDINARY_ROUTER, steps
+            return Cause.ORDINARY_ROUTER, False, steps
         is_noise = is_noise and gaps.would_show(rules, count, hops)
-    return NOISE if is_noise else UNKNOWN, steps
+    return Cause.UNKNOWN, is_noise, steps

@@ -2,23 +2,23 @@
 
 from recipe_codes.arrays import Record, Word
 from recipe_common.jit import compiled
-from recipe_decoder.engine import budget, causes, event_buffer, memory, one_packet, resting, trouble
-from recipe_decoder.engine.arena import release
-from recipe_decoder.engine.memory import PARTS, RESUMED, WITHHELD, Engine, held, owner
+from recipe_decoder.engine import budget, causes, memory, one_packet, resting, trouble
+from recipe_decoder.engine.memory import Engine, held
 from recipe_decoder.engine.multipath import reports
 from recipe_decoder.engine.states import State
 from recipe_decoder.engine.table import is_tcp
+from recipe_events.flows import Reason
 
 
 @compiled
-def _reason(flow: Record, evicted: bool) -> int:
+def _reason(flow: Record, evicted: bool) -> Reason:
     if flow.trouble == State.TOO_LONG:
-        return event_buffer.TOO_LONG
+        return Reason.PATH_TOO_LONG
     if flow.trouble != State.UNTROUBLED or (flow.owes_last_word and _is_in_doubt(flow)):
-        return event_buffer.DISAGREE
+        return Reason.EQUATIONS_DISAGREE
     if flow.packets >= 2 * flow.distinct:
-        return event_buffer.IDENTICAL
-    return event_buffer.EVICTED if evicted else event_buffer.TOO_FEW
+        return Reason.IDENTICAL_PACKETS
+    return Reason.EVICTED if evicted else Reason.TOO_FEW_PACKETS
 
 
 @compiled
@@ -30,9 +30,9 @@ def _end_without_path(engine: Engine, slot: int, key: Word, evicted: bool) -> No
     if is_calm and one_packet.is_worth_trying(engine, slot):
         digest = one_packet.decode(engine, slot, before, evicted)
     if before >= 0 and digest in (0, before):
-        engine.counts[RESUMED] += 1
+        engine.counts.resumed += 1
     elif not digest and flow.packets == 1 and not flow.from_next_door and not budget.may_tell(engine, flow, False):
-        engine.counts[WITHHELD] += 1
+        engine.counts.withheld += 1
         return
     elif not digest:
         if flow.packets == 1 and not flow.from_next_door:
@@ -54,7 +54,7 @@ def finish(engine: Engine, slot: int, evicted: bool) -> None:
     key = resting.key_of(flow)
     resting.anticipate(engine.resting, engine.table.flows[flow.newer])
     memory.stop_sampling(engine, flow)
-    is_told = flow.spread != memory.SINGLE and reports.conclude(engine, slot)
+    is_told = flow.spread != State.SINGLE and reports.conclude(engine, slot)
     if flow.progress == State.CONFIRMED or is_told:
         resting.note(engine.resting, flow, key, resting.digest(held(engine, slot).path), False)
     elif flow.progress == State.PROVISIONAL and not _is_in_doubt(flow):
@@ -65,5 +65,4 @@ def finish(engine: Engine, slot: int, evicted: bool) -> None:
         trouble.report(engine, slot, _reason(flow, evicted), True)
     elif flow.trouble != State.REPORTED:
         _end_without_path(engine, slot, key, evicted)
-    for part in range(PARTS):
-        release(engine.arena, owner(slot, part))
+    memory.release_all(engine, slot)

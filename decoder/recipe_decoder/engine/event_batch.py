@@ -9,10 +9,13 @@ import numpy as np
 
 from recipe_codes.arrays import Records
 from recipe_codes.code import Code
-from recipe_decoder.engine.event_buffer import MULTIPATH, SPAN_BITS, UNKNOWN
-from recipe_decoder.engine.events import COLUMNS, EVENTS, JSON_NAMES, Column, Event, Form, Path, PathShare, Traffic
+from recipe_decoder.engine.columns import COLUMNS, Column
+from recipe_decoder.engine.event_buffer import SPAN_BITS, UNKNOWN, Post
 from recipe_decoder.engine.flow_keys import address_text
 from recipe_decoder.engine.naming import Namer
+from recipe_events.fields import Form, Path
+from recipe_events.flows import EVENTS, FLOW_FIELDS, Event, PathShare
+from recipe_events.traffic import Traffic
 
 _SHARE_DIGITS = 5
 
@@ -45,7 +48,7 @@ class EventBatch:
             self._renderings[render] = render(self)
         return self._renderings[render]
 
-    def of_type(self, event: int) -> "EventBatch":
+    def of_type(self, event: Post) -> "EventBatch":
         return replace(self, records=self.records[self.records["event"] == event], traffic=())
 
     def named_traffic(self) -> list[Traffic]:
@@ -90,9 +93,9 @@ class EventBatch:
         if not len(self.records):
             return []
         absent = [None] * len(self.records)
-        columns = (self._values(name, COLUMNS[name]) if name in COLUMNS else absent for name in JSON_NAMES)
+        columns = (self._values(name, COLUMNS[name]) if name in COLUMNS else absent for name in FLOW_FIELDS)
         events = list(map(Event, *columns))
-        for place in np.flatnonzero(self.records["event"] == MULTIPATH):
+        for place in np.flatnonzero(self.records["event"] == Post.MULTIPATH):
             events[place].paths, events[place].remainder = self._shares(int(self.records["path"][place]) >> SPAN_BITS)
         if self.namer:
             for event in events:

@@ -1,5 +1,6 @@
 """Events as compiled code leaves them for Python to collect."""
 
+from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,13 +8,28 @@ import numpy as np
 from recipe_codes.arrays import Blocks, Ints, Record, Records
 from recipe_codes.decoding.known import same_path
 from recipe_common.jit import compiled
-from recipe_decoder.engine.events import COLUMNS, Form
+from recipe_decoder.engine.columns import COLUMNS
+from recipe_ebpf.wire import FLOW_WORDS
+from recipe_events.fields import Form
 
-# The first five are events. The next two tell the sink which flows to sample.
-DECODED, CONFIRMED, CHANGED, INCOMPLETE, MULTIPATH, SAMPLE, UNSAMPLE = range(7)
-# These tell --traffic where a flow's packets go from now on.
-PATH_IN_DOUBT, PATHS_MIXED, PATH_HOLDS, PATH_IS_STEADY = range(7, 11)
-TOO_FEW, IDENTICAL, DISAGREE, TOO_LONG, EVICTED, NO_ROOM = range(6)
+
+class Post(IntEnum):
+    # The events, in the order of `EVENTS`.
+    DECODED = 0
+    CONFIRMED = auto()
+    CHANGED = auto()
+    INCOMPLETE = auto()
+    MULTIPATH = auto()
+    # These tell the sink which flows to sample.
+    START_SAMPLING = auto()
+    STOP_SAMPLING = auto()
+    # These tell --traffic where a flow's packets go from now on.
+    PATH_IN_DOUBT = auto()
+    PATHS_MIXED = auto()
+    PATH_HOLDS = auto()
+    PATH_IS_STEADY = auto()
+
+
 UNKNOWN = -1
 
 RECORDS, BLOCKS = 0, 1
@@ -39,7 +55,9 @@ _TYPES = {
 
 def _record_type() -> np.dtype[Any]:
     own = [(name, _TYPES[column.form]) for name, column in COLUMNS.items() if not column.key_bytes]
-    return np.dtype([("key", "u8", 5), *sorted(own, key=lambda member: -np.dtype(member[1]).itemsize)], align=True)
+    return np.dtype(
+        [("key", "u8", FLOW_WORDS), *sorted(own, key=lambda member: -np.dtype(member[1]).itemsize)], align=True
+    )
 
 
 RECORD = _record_type()
@@ -72,13 +90,18 @@ def is_full(buffer: EventBuffer) -> bool:
 
 
 @compiled
-def post(buffer: EventBuffer, event: int, flow: Record) -> Record:
+def post(buffer: EventBuffer, event: Post, flow: Record) -> Record:
     record = buffer.records[buffer.counts[RECORDS]]
     buffer.counts[RECORDS] += 1
     for word in range(len(flow.key)):
         record.key[word] = flow.key[word]
-    record.event, record.time_ns, record.packets, record.carrier = event, flow.last_time, flow.packets, flow.kind
+    record.event, record.time_ns, record.packets, record.carrier = event.value, flow.last_time, flow.packets, flow.kind
     return record
+
+
+@compiled
+def is_proof(record: Record) -> bool:
+    return record.event == Post.CONFIRMED or record.event == Post.CHANGED
 
 
 @compiled
@@ -111,7 +134,7 @@ def _has_loop(path: Blocks, fragments: int) -> bool:
 
 
 @compiled
-def post_path(buffer: EventBuffer, event: int, flow: Record, path: Blocks, evidence: int, fragments: int) -> Record:
+def post_path(buffer: EventBuffer, event: Post, flow: Record, path: Blocks, evidence: int, fragments: int) -> Record:
     record = post(buffer, event, flow)
     record.evidence, record.path, record.loop = evidence, append_path(buffer, path), _has_loop(path, fragments)
     return record

@@ -10,27 +10,16 @@ from recipe_codes.decoding.rules import workspace_words
 from recipe_codes.decoding.switch_graph import SwitchGraph, find_range, has_switches
 from recipe_codes.hashing import absorb
 from recipe_common.jit import compiled, signed
-from recipe_decoder.engine import causes, event_buffer, states, trouble
+from recipe_decoder.engine import causes, marks, states, trouble
 from recipe_decoder.engine.arena import allocate, release
-from recipe_decoder.engine.event_buffer import append_path, post, post_path
-from recipe_decoder.engine.memory import (
-    ATTEMPT,
-    PATH,
-    SINGLE,
-    SORTING,
-    TOLD,
-    Engine,
-    finds_length,
-    held,
-    owner,
-    stop_sampling,
-    workspace,
-)
+from recipe_decoder.engine.event_buffer import Post, append_path, post, post_path
+from recipe_decoder.engine.memory import Engine, Part, finds_length, held, owner, stop_sampling, workspace
 from recipe_decoder.engine.multipath import reports
 from recipe_decoder.engine.states import State, Trigger, fire
 from recipe_decoder.engine.table import hash_ends
 from recipe_decoder.engine.trouble import REPORT_AFTER
-from recipe_ebpf.wire import KIND_IPID, KIND_OPTION_D, SEEN_WITH_FIRST_TTL
+from recipe_ebpf.wire import SEEN_WITH_FIRST_TTL
+from recipe_events.flows import Cause, Reason
 
 SAMPLE_AFTER = 32  # Agreeing packets. A flow that ends sooner is not worth a system call.
 _MIXED_AFTER = 3  # Failed attempts. A reroute gives one or two.
@@ -60,14 +49,14 @@ def place_ends(graph: SwitchGraph, secret: Word, key: Words) -> tuple[int, int, 
 def start(engine: Engine, flow: Record) -> None:
     states.start(flow)
     flow.packets = flow.attempt = flow.failures = flow.streak = flow.distinct = 0
-    flow.hops = flow.path_hops = flow.sampled = flow.kept = flow.spread = flow.flaps = 0
-    flow.is_full_size, flow.owes_last_word, flow.lost_option = True, False, causes.UNKNOWN
+    flow.hops = flow.path_hops = flow.sampled = flow.kept = flow.flaps = 0
+    flow.is_full_size, flow.owes_last_word, flow.lost_option = True, False, Cause.UNKNOWN.value
     flow.origin, flow.goal, flow.ends = place_ends(engine.hints.graph, engine.table.secret, flow.key)
 
 
 @compiled
 def _drop_attempt(engine: Engine, slot: int) -> None:
-    release(engine.arena, owner(slot, ATTEMPT))
+    release(engine.arena, owner(slot, Part.ATTEMPT))
     engine.table.flows[slot].hops = 0
 
 
@@ -77,11 +66,11 @@ def _refute(flow: Record, source: int) -> None:
 
 
 @compiled
-def _tell_traffic(engine: Engine, slot: int, notice: int) -> None:
+def _tell_traffic(engine: Engine, slot: int, notice: Post) -> None:
     flow = engine.table.flows[slot]
     if engine.follows_traffic:
-        record = post(engine.events, event_buffer.PATHS_MIXED if flow.spread == TOLD else notice, flow)
-        if notice >= event_buffer.PATH_HOLDS:
+        record = post(engine.events, Post.PATHS_MIXED if flow.spread == State.TOLD else notice, flow)
+        if notice.value >= Post.PATH_HOLDS.value:
             record.path = append_path(engine.events, held(engine, slot).path)
 
 
@@ -90,7 +79,7 @@ def _fail(engine: Engine, slot: int, trigger: Trigger) -> None:
     flow = engine.table.flows[slot]
     flow.failures = min(flow.failures + 1, REPORT_AFTER)
     if flow.failures == _MIXED_AFTER:
-        _tell_traffic(engine, slot, event_buffer.PATHS_MIXED)
+        _tell_traffic(engine, slot, Post.PATHS_MIXED)
     fire(flow, trigger)
 
 
@@ -100,13 +89,13 @@ def _recover(engine: Engine, slot: int, trigger: Trigger) -> None:
     flow.failures = 0
     fire(flow, trigger)
     if trigger != Trigger.NEW_CARRIER:
-        _tell_traffic(engine, slot, event_buffer.PATH_HOLDS)
-    if flow.spread == SINGLE:
+        _tell_traffic(engine, slot, Post.PATH_HOLDS)
+    if flow.spread == State.SINGLE:
         trouble.drop_sample(engine, slot)
 
 
 @compiled
-def _report_lasting_trouble(engine: Engine, slot: int, reason: int) -> None:
+def _report_lasting_trouble(engine: Engine, slot: int, reason: Reason) -> None:
     flow = engine.table.flows[slot]
     if flow.failures == REPORT_AFTER and flow.trouble != State.REPORTED:
         trouble.report_lasting(engine, slot, reason)
@@ -116,7 +105,7 @@ def _report_lasting_trouble(engine: Engine, slot: int, reason: int) -> None:
 def change_carrier(engine: Engine, slot: int) -> None:
     """Whatever the flow's earlier packets seemed to say, unless it was proven, no longer counts."""
     stop_sampling(engine, engine.table.flows[slot])
-    if engine.table.flows[slot].spread != SINGLE:
+    if engine.table.flows[slot].spread != State.SINGLE:
         reports.conclude(engine, slot)
     _drop_attempt(engine, slot)
     _recover(engine, slot, Trigger.NEW_CARRIER)
@@ -127,14 +116,14 @@ def _begin(engine: Engine, slot: int, hops: int) -> None:
     flow = engine.table.flows[slot]
     _refute(flow, flow.source)
     if flow.hops != hops:
-        allocate(engine.arena, owner(slot, ATTEMPT), workspace_words(engine.rules, hops))
+        allocate(engine.arena, owner(slot, Part.ATTEMPT), workspace_words(engine.rules, hops))
         flow.hops = hops
     # Hints would let two stray packets overturn a confirmed path.
     attempt.begin(engine.hints, flow, workspace(engine, slot), flow.progress != State.CONFIRMED)
 
 
 @compiled
-def _announce(engine: Engine, slot: int, event: int) -> Record:
+def _announce(engine: Engine, slot: int, event: Post) -> Record:
     flow = engine.table.flows[slot]
     candidate = workspace(engine, slot).candidate[: flow.blocks]
     return post_path(engine.events, event, flow, candidate, flow.source, engine.rules.fragments)
@@ -145,12 +134,12 @@ def _confirm(engine: Engine, slot: int) -> None:
     """While its packets are being sorted by path, a change is for `multipath` to tell."""
     flow = engine.table.flows[slot]
     is_change = flow.progress == State.CONFIRMED
-    if flow.spread == SINGLE or (flow.spread == SORTING and not is_change):
-        record = _announce(engine, slot, event_buffer.CHANGED if is_change else event_buffer.CONFIRMED)
+    if flow.spread == State.SINGLE or (flow.spread == State.SORTING and not is_change):
+        record = _announce(engine, slot, Post.CHANGED if is_change else Post.CONFIRMED)
         record.previous = append_path(engine.events, held(engine, slot).path)
     flow.proofs += 1
     flow.owes_last_word = False
-    allocate(engine.arena, owner(slot, PATH), (flow.blocks + 3) // 4)
+    allocate(engine.arena, owner(slot, Part.PATH), (flow.blocks + 3) // 4)
     flow.path_hops = flow.blocks // engine.rules.fragments
     path = held(engine, slot).path
     family.copy_path(workspace(engine, slot).candidate, path)
@@ -169,8 +158,8 @@ def _conclude(engine: Engine, slot: int, outcome: int) -> None:
     if flow.progress != State.CONFIRMED:
         if flow.progress == State.SEARCHING:
             fire(flow, Trigger.CANDIDATE)
-            if flow.spread != TOLD and flow.trouble != State.REPORTED:
-                _announce(engine, slot, event_buffer.DECODED)
+            if flow.spread != State.TOLD and flow.trouble != State.REPORTED:
+                _announce(engine, slot, Post.DECODED)
                 flow.owes_last_word = True
         if outcome == attempt.PROVEN:
             _confirm(engine, slot)
@@ -187,7 +176,7 @@ def _conclude(engine: Engine, slot: int, outcome: int) -> None:
 @compiled
 def _agrees(engine: Engine, slot: int, seen: Record) -> bool:
     path = held(engine, slot).path
-    tag = family.read_packet(engine.rules, seen.hash, signed(seen.kind == KIND_OPTION_D), len(path))
+    tag = family.read_packet(engine.rules, seen.hash, marks.by_degree(seen.kind), len(path))
     return family.codeword(engine.rules, tag, path) == seen.codeword
 
 
@@ -197,32 +186,32 @@ def take(engine: Engine, slot: int, seen: Record) -> None:
     flow, hops = engine.table.flows[slot], signed(seen.hops)
     any_hops = finds_length(engine.rules, seen.kind) and hops <= engine.rules.max_hops
     flow.packets += 1
-    flow.lost_option = causes.UNKNOWN
+    flow.lost_option = Cause.UNKNOWN.value
     flow.from_next_door = seen.flags & SEEN_WITH_FIRST_TTL != 0
     if not flow.hops and flow.path_hops and (any_hops or flow.path_hops == hops) and _agrees(engine, slot, seen):
         if flow.failures:  # One field in 65,536 says "too long" by chance, and those must not add up.
             _recover(engine, slot, Trigger.AGREEMENT)
         flow.streak = min(flow.streak + 1, SAMPLE_AFTER)
-        if flow.streak == SAMPLE_AFTER and not flow.sampled and flow.spread == SINGLE:
+        if flow.streak == SAMPLE_AFTER and not flow.sampled and flow.spread == State.SINGLE:
             flow.sampled = True
-            post(engine.events, event_buffer.SAMPLE, flow)
-            _tell_traffic(engine, slot, event_buffer.PATH_IS_STEADY)
+            post(engine.events, Post.START_SAMPLING, flow)
+            _tell_traffic(engine, slot, Post.PATH_IS_STEADY)
         return
     if flow.path_hops and not flow.hops:
-        _tell_traffic(engine, slot, event_buffer.PATH_IN_DOUBT)
+        _tell_traffic(engine, slot, Post.PATH_IN_DOUBT)
     stop_sampling(engine, flow)
-    if seen.kind == KIND_IPID:
+    if marks.is_in_ip_id(seen.kind):
         causes.follow_ids(engine.rules, flow, seen)
 
     if hops > engine.rules.max_hops:
         flow.excess_hops = hops
         _fail(engine, slot, Trigger.TOO_MANY_HOPS)
-        _report_lasting_trouble(engine, slot, event_buffer.TOO_LONG)
+        _report_lasting_trouble(engine, slot, Reason.PATH_TOO_LONG)
         return
 
     hops = engine.rules.max_hops if any_hops else hops
     outcome = attempt.CONTRADICTED if flow.hops else attempt.EXHAUSTED
-    by_degree = signed(seen.kind == KIND_OPTION_D)
+    by_degree = marks.by_degree(seen.kind)
     for is_retry in (False, True):
         if is_retry:  # The packet that ends one attempt opens the next.
             if outcome == attempt.CONTRADICTED:
@@ -244,6 +233,6 @@ def take(engine: Engine, slot: int, seen: Record) -> None:
         _begin(engine, slot, hops)
     elif outcome != attempt.OPEN:
         _conclude(engine, slot, outcome)
-    if flow.trouble == State.DISAGREEING and flow.spread == SINGLE:
+    if flow.trouble == State.DISAGREEING and flow.spread == State.SINGLE:
         trouble.keep(engine, slot, seen, hops)
-        _report_lasting_trouble(engine, slot, event_buffer.DISAGREE)
+        _report_lasting_trouble(engine, slot, Reason.EQUATIONS_DISAGREE)

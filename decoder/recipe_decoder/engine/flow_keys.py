@@ -8,8 +8,9 @@ import numpy as np
 
 from recipe_codes.arrays import Records
 from recipe_ebpf import wire
+from recipe_ebpf.carriers import KINDS
 
-CARRIERS = ("ipid", "option", "option")  # By kind.
+CARRIER_NAMES = [KINDS[kind][0].name for kind in range(len(KINDS))]
 PROTOCOL_NAMES = {number: name for name, numbers in wire.PROTOCOL_NUMBERS.items() for number in numbers}
 
 

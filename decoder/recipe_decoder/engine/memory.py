@@ -1,6 +1,9 @@
 """All that the engine holds, and where a flow's part of it lies."""
 
+from enum import IntEnum, auto
 from typing import NamedTuple
+
+import numpy as np
 
 from recipe_codes.arrays import Blocks, Ints, Record, Records, Words
 from recipe_codes.decoding.attempt import Hints
@@ -8,24 +11,35 @@ from recipe_codes.decoding.candidates import Candidates
 from recipe_codes.decoding.rules import Rules, Workspace, carve
 from recipe_codes.decoding.sample import Bench
 from recipe_common.jit import compiled
-from recipe_decoder.engine import event_buffer
-from recipe_decoder.engine.arena import Arena, block_size
-from recipe_decoder.engine.event_buffer import EventBuffer, post
+from recipe_decoder.engine import marks
+from recipe_decoder.engine.arena import Arena, block_size, release
+from recipe_decoder.engine.event_buffer import EventBuffer, Post, post
 from recipe_decoder.engine.table import Table
-from recipe_ebpf.wire import KIND_IPID
 
-# What a flow can own in the arena.
-ATTEMPT, PATH, SAMPLE, SPREAD = range(4)
-PARTS = 4
-
-# The places in `Engine.counts`. From SEARCH_DEBT on they are for `budget`.
-CLOCK, OBSERVED, EVICTED, EXPIRED, RESUMED, WITHHELD, OPTION_FLOWS, FROM_NEXT_DOOR = range(8)
-SEARCH_DEBT, SEARCH_PAID, EVENTS_DUE = range(8, 11)
 LOOK_AHEAD = 8  # Packets. Three take about as long as a cache miss.
-COUNTS = EVENTS_DUE + 4
 
-# A flow's `spread`: whether --multipath is sorting its packets by path, and has told of them.
-SINGLE, SORTING, TOLD = range(3)
+
+class Part(IntEnum):
+    """What a flow can own in the arena."""
+
+    ATTEMPT = 0
+    PATH = auto()
+    SAMPLE = auto()
+    SPREAD = auto()
+
+
+PARTS = len(Part)
+COUNTS = np.dtype(
+    [
+        ("clock", "i8"),
+        *((name, "i8") for name in ("observed", "evicted", "expired", "resumed", "withheld", "from_next_door")),
+        ("kinds_seen", "i8"),  # A bit for each kind of mark that has opened a flow.
+        # These are for `budget`.
+        ("search_debt", "i8"),
+        ("search_paid", "i8"),
+        ("events_due", "i8", 4),
+    ]
+)
 
 
 class Spreads(NamedTuple):
@@ -51,7 +65,7 @@ class Engine(NamedTuple):
     limits_floods: bool
     follows_traffic: bool
     idle_ns: int
-    counts: Ints
+    counts: Record
     upcoming: Ints  # The buckets of the next observations, in a ring.
 
 
@@ -64,20 +78,26 @@ class Held(NamedTuple):
 
 
 @compiled
-def owner(slot: int, part: int) -> int:
-    return PARTS * slot + part
+def owner(slot: int, part: Part) -> int:
+    return PARTS * slot + part.value
+
+
+@compiled
+def release_all(engine: Engine, slot: int) -> None:
+    for part in range(PARTS):
+        release(engine.arena, PARTS * slot + part)
 
 
 @compiled
 def workspace(engine: Engine, slot: int) -> Workspace:
     arena, hops = engine.arena, engine.table.flows[slot].hops
-    return carve(engine.rules, arena.words, arena.quarters, arena.starts[owner(slot, ATTEMPT)], hops)
+    return carve(engine.rules, arena.words, arena.quarters, arena.starts[owner(slot, Part.ATTEMPT)], hops)
 
 
 @compiled
 def held(engine: Engine, slot: int) -> Held:
     arena, flow = engine.arena, engine.table.flows[slot]
-    path, sample = 4 * arena.starts[owner(slot, PATH)], arena.starts[owner(slot, SAMPLE)]
+    path, sample = 4 * arena.starts[owner(slot, Part.PATH)], arena.starts[owner(slot, Part.SAMPLE)]
     return Held(
         arena.quarters[path : path + flow.path_hops * engine.rules.fragments],
         arena.words[sample : sample + 2 * flow.kept],
@@ -87,7 +107,7 @@ def held(engine: Engine, slot: int) -> Held:
 
 @compiled
 def finds_length(rules: Rules, kind: int) -> bool:
-    return not rules.counts_hops and kind == KIND_IPID
+    return not rules.counts_hops and not marks.counts_own_hops(kind)
 
 
 @compiled
@@ -96,4 +116,4 @@ def stop_sampling(engine: Engine, flow: Record) -> None:
     flow.streak = 0
     if flow.sampled:
         flow.sampled = False
-        post(engine.events, event_buffer.UNSAMPLE, flow)
+        post(engine.events, Post.STOP_SAMPLING, flow)

@@ -9,8 +9,9 @@ import numpy as np
 from recipe_codes.arrays import Records, Word, Words
 from recipe_codes.code import Code
 from recipe_common.jit import compiled, entry_point, signed
-from recipe_decoder.engine.event_buffer import CHANGED, CONFIRMED, SPAN_BITS, UNKNOWN
-from recipe_decoder.engine.events import Event, Names, Path, PathShare
+from recipe_decoder.engine.event_buffer import SPAN_BITS, UNKNOWN, is_proof
+from recipe_events.fields import Names, Path
+from recipe_events.flows import Event, PathShare
 from recipe_topology.model import Topology
 
 
@@ -64,7 +65,7 @@ def _count_off_topology(switches: Switches, records: Records, blocks: Records, f
     count = 0
     for record in records:
         before = -1
-        for hop in range(hops_of(record.path, fragments) * (record.event in (CONFIRMED, CHANGED))):
+        for hop in range(hops_of(record.path, fragments) * is_proof(record)):
             place = find_switch(switches, switch_at(blocks, record.path, hop, fragments, radix)[1])
             if place < 0 or (hop and not is_linked(switches, before, place)):
                 count += 1

@@ -4,6 +4,7 @@ from recipe_codes.decoding import attempt, candidates, family, xor
 from recipe_codes.decoding.known import first_entry, is_live
 from recipe_common.jit import cold, compiled, signed
 from recipe_decoder.engine import budget, causes, event_buffer, resting
+from recipe_decoder.engine.event_buffer import Post
 from recipe_decoder.engine.memory import Engine, finds_length, workspace
 
 
@@ -37,6 +38,6 @@ def decode(engine: Engine, slot: int, digest_before: int, evicted: bool) -> int:
     path = found.paths[chosen, : found.lengths[chosen]]
     if resting.digest(path) != digest_before:
         evidence = attempt.KNOWN_PATH if chosen < known else attempt.TOPOLOGY
-        event_buffer.post_path(engine.events, event_buffer.DECODED, flow, path, evidence, rules.fragments)
+        event_buffer.post_path(engine.events, Post.DECODED, flow, path, evidence, rules.fragments)
         budget.count_event(engine, flow, True)
     return resting.digest(path)

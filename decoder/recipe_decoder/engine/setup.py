@@ -2,11 +2,13 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from recipe_ebpf.carriers import Carrier
+
 if TYPE_CHECKING:
     from recipe_codes.code import Code
 
 
 class Setup(NamedTuple):
     code: "Code"
-    on_option: bool = False
+    carrier: Carrier
     has_lro: bool = False

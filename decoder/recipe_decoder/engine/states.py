@@ -1,6 +1,7 @@
 """The states of a flow, and every transition between them. docs/architecture.md has the diagram.
 
-A flow is in one state of each machine: what it knows of its path, and what has gone wrong.
+A flow is in one state of each machine: what it knows of its path, what has gone wrong, and for --multipath whether
+its packets are being sorted by path.
 """
 
 from enum import IntEnum, auto
@@ -22,6 +23,10 @@ class State(IntEnum):
     TOO_LONG = auto()
     REPORTED = auto()  # `incomplete` has been reported, and is not repeated.
 
+    SINGLE = auto()
+    SORTING = auto()
+    TOLD = auto()  # And `multipath` has been reported.
+
 
 class Trigger(IntEnum):
     CANDIDATE = 0
@@ -33,6 +38,9 @@ class Trigger(IntEnum):
     TOO_MANY_HOPS = auto()
     AGREEMENT = auto()  # With the confirmed path.
     REPORT = auto()
+    DOUBT = auto()
+    SHARES_TOLD = auto()
+    SETTLING = auto()  # On one path, or at the flow's end.
 
 
 # Any other trigger leaves the state as it is.
@@ -56,15 +64,19 @@ TRANSITIONS = {
         **dict.fromkeys((Trigger.AGREEMENT, Trigger.PROOF, Trigger.NEW_CARRIER), State.UNTROUBLED),
     },
     State.REPORTED: dict.fromkeys((Trigger.PROOF, Trigger.NEW_CARRIER), State.UNTROUBLED),
+    State.SINGLE: {Trigger.DOUBT: State.SORTING},
+    State.SORTING: {Trigger.SHARES_TOLD: State.TOLD, Trigger.SETTLING: State.SINGLE},
+    State.TOLD: {Trigger.SETTLING: State.SINGLE},
 }
 _NEXT = np.array([[TRANSITIONS.get(state, {}).get(trigger, state) for trigger in Trigger] for state in State], np.uint8)
 
 
 @compiled
 def start(flow: Record) -> None:
-    flow.progress, flow.trouble = State.SEARCHING.value, State.UNTROUBLED.value
+    flow.progress, flow.trouble, flow.spread = State.SEARCHING.value, State.UNTROUBLED.value, State.SINGLE.value
 
 
 @compiled
 def fire(flow: Record, trigger: Trigger) -> None:
     flow.progress, flow.trouble = _NEXT[flow.progress, trigger.value], _NEXT[flow.trouble, trigger.value]
+    flow.spread = _NEXT[flow.spread, trigger.value]

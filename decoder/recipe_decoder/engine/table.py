@@ -14,14 +14,14 @@ from recipe_codes.decoding.attempt import ATTEMPT_FIELDS
 from recipe_codes.hashing import absorb, pick
 from recipe_common.jit import compiled, prefetch, signed
 from recipe_decoder.engine.causes import CAUSE_FIELDS
-from recipe_ebpf.wire import TCP
+from recipe_ebpf.wire import FLOW_WORDS, PORTS_WORD, PROTO_SHIFT, TCP
 
 # Slots 0 and 1 head the two circular queues, so 0 can also mean "no flow".
 ONE_PACKET, ESTABLISHED, FIRST_SLOT = 0, 1, 2
 USED, FREE = 2, 3  # `counts` holds the length of each queue, then these.
 
 # A table's records need these, `queue` and `last_time`. `chain` is the next flow in the bucket, or the next free slot.
-LINK_FIELDS = [("key", "u8", 5), ("chain", "i4"), ("older", "i4"), ("newer", "i4")]
+LINK_FIELDS = [("key", "u8", FLOW_WORDS), ("chain", "i4"), ("older", "i4"), ("newer", "i4")]
 FLOW_STATE = np.dtype(
     [
         *LINK_FIELDS,
@@ -36,12 +36,12 @@ FLOW_STATE = np.dtype(
         ("hops", "u1"),  # Of the attempt under way, or 0.
         ("path_hops", "u1"),  # Of the confirmed path, or 0.
         ("excess_hops", "u1"),  # Of the last packet that came too far for the code.
-        ("progress", "u1"),  # These two hold a `State`.
+        ("progress", "u1"),  # These three hold a `State`.
         ("trouble", "u1"),
+        ("spread", "u1"),
         ("sampled", "u1"),
         ("from_next_door", "u1"),  # Its last packet had the TTL that a sender gives.
-        ("spread", "u1"),  # These two, and the last two, are for --multipath.
-        ("proofs", "u1"),  # Counts its confirmations.
+        ("proofs", "u1"),  # Counts its confirmations. This and the last two are for --multipath.
         *ATTEMPT_FIELDS,
         ("owes_last_word", "u1"),  # Its latest event is `decoded`.
         ("lost_option", "u1"),  # If its latest packets came without it, the cause of that.
@@ -68,7 +68,7 @@ def new_table(max_flows: int, record: np.dtype[Any] = FLOW_STATE) -> Table:
 
 @compiled
 def is_tcp(flow: Record) -> bool:
-    return signed(flow.key[4]) >> 32 == TCP
+    return signed(flow.key[PORTS_WORD]) >> PROTO_SHIFT == TCP
 
 
 @compiled

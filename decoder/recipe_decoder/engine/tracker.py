@@ -14,12 +14,16 @@ from recipe_codes.decoding.switch_graph import build_switch_graph
 from recipe_common.errors import RecipeError
 from recipe_decoder.engine import event_buffer
 from recipe_decoder.engine.event_batch import EventBatch, Renderer
-from recipe_decoder.engine.events import CAUSES, EVENTS, REASONS, Names, Path, Traffic
+from recipe_decoder.engine.event_buffer import Post
 from recipe_decoder.engine.flow_keys import flows_of
 from recipe_decoder.engine.limits import Limits
 from recipe_decoder.engine.naming import Namer
 from recipe_decoder.engine.worker import Worker, deal
-from recipe_ebpf.wire import KIND_IPID, OBSERVATION
+from recipe_ebpf.carriers import IPID, KINDS, Carrier
+from recipe_ebpf.wire import OBSERVATION
+from recipe_events.fields import Names, Path
+from recipe_events.flows import CAUSES, EVENTS, REASONS
+from recipe_events.traffic import Traffic
 from recipe_topology.model import Topology
 
 _END_OF_TIME = 2**63 - 1
@@ -48,10 +52,10 @@ class Tally:
     def add(self, found: EventBatch) -> None:
         types, reasons, loops = (found.records[name] for name in ("event", "reason", "loop"))
         self.events.update(dict(zip(EVENTS, np.bincount(types).tolist(), strict=False)))
-        reasons = reasons[types == event_buffer.INCOMPLETE]
+        reasons = reasons[types == Post.INCOMPLETE]
         self.reasons.update(dict(zip(REASONS, np.bincount(reasons).tolist(), strict=False)))
         self.causes.update(dict(zip(CAUSES, np.bincount(found.records["cause"])[1:].tolist(), strict=False)))
-        self.loops += int(loops[types != event_buffer.DECODED].sum())
+        self.loops += int(loops[types != Post.DECODED].sum())
         if found.namer:
             self.off_topology += found.namer.count_off_topology(found.code, found.records, found.blocks)
 
@@ -76,8 +80,8 @@ class Tracker:
         self.done_until_ns = 0  # As given with the last records whose events are all out.
         self._latest_ns = 0
         self._renderers: Sequence[Renderer] = ()
-        # Called with a flow's key, whether to sample it, and whether it is on the option.
-        self.on_sampling: Callable[[bytes, bool, bool], None] = lambda key, sample, on_option: None
+        # Called with a flow's key, whether to sample it, and whether its marks show for certain.
+        self.on_sampling: Callable[[bytes, bool, bool], None] = lambda key, sample, has_sure_marks: None
         self._on_path_notices, self._by_ends = on_path_notices, known_paths
         self._namer, self._graph = Namer(topology) if topology else None, build_switch_graph(topology, code)
         share = replace(
@@ -98,7 +102,7 @@ class Tracker:
 
     def _work(self, worker: Worker, records: Records, before: int, offset_ns: int) -> Iterator[_Posted]:
         for posts, blocks in worker.advance(records, before):
-            is_event = posts["event"] < event_buffer.SAMPLE
+            is_event = posts["event"] < Post.START_SAMPLING
             events, others = (posts, posts[:0]) if is_event.all() else (posts[is_event], posts[~is_event])
             events["time_ns"] += offset_ns
             found = EventBatch(events, blocks, self.code, self._namer)
@@ -108,12 +112,12 @@ class Tracker:
 
     def _hand_on(self, posted: Iterable[_Posted]) -> Iterator[EventBatch]:
         for found, others in posted:
-            is_notice = others["event"] >= event_buffer.PATH_IN_DOUBT
+            is_notice = others["event"] >= Post.PATH_IN_DOUBT
             if self._on_path_notices and len(others):
                 self._on_path_notices(others[is_notice], found.blocks)
             for request in others[~is_notice]:
-                sample = request["event"] == event_buffer.SAMPLE
-                self.on_sampling(request["key"].tobytes(), sample, request["carrier"] != KIND_IPID)
+                sample = request["event"] == Post.START_SAMPLING
+                self.on_sampling(request["key"].tobytes(), sample, not KINDS[request["carrier"]][0].is_always_there)
             if self.keeps_tally and len(found):
                 self.tally.add(found)
             yield found
@@ -159,8 +163,10 @@ class Tracker:
         return {name: sum(totals[name] for totals in each) for name in each[0]}
 
     @property
-    def has_seen_option(self) -> bool:
-        return any(worker.has_seen_option for worker in self._workers)
+    def carrier_seen(self) -> Carrier:
+        """One whose marks show for certain, if there has been any."""
+        seen = (KINDS[kind][0] for kind in KINDS if any(worker.kinds_seen >> kind & 1 for worker in self._workers))
+        return min(seen, key=lambda carrier: carrier.is_always_there, default=IPID)
 
     def with_unmarked(self, untraced: Mapping[str, int]) -> dict[str, int]:
         """Where hops go uncounted, only the engine can tell that a flow came unmarked from a neighbour."""

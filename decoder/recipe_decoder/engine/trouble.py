@@ -5,9 +5,10 @@ from recipe_codes.decoding import candidates, family, sample, spray
 from recipe_common.jit import cold, compiled, signed
 from recipe_decoder.engine import budget, causes, event_buffer, memory
 from recipe_decoder.engine.arena import allocate, release
-from recipe_decoder.engine.event_buffer import append_block, append_path, begin_path, post
-from recipe_decoder.engine.memory import SAMPLE, Engine, held, owner
+from recipe_decoder.engine.event_buffer import Post, append_block, append_path, begin_path, post
+from recipe_decoder.engine.memory import Engine, Part, held, owner
 from recipe_decoder.engine.states import State, Trigger, fire
+from recipe_events.flows import Cause, Reason
 
 REPORT_AFTER = 16  # Failed attempts in a row. A flow that lasts should not keep its trouble to itself.
 _TESTED_PACKETS = 16
@@ -17,8 +18,8 @@ _TESTED_PACKETS = 16
 def keep(engine: Engine, slot: int, seen: Record, hops: int) -> None:
     """The first distinct packets since the trouble began. `hops` is the most that the packet can have crossed."""
     flow = engine.table.flows[slot]
-    if not engine.arena.starts[owner(slot, SAMPLE)]:
-        allocate(engine.arena, owner(slot, SAMPLE), 2 * sample.capacity(hops * engine.rules.fragments))
+    if not engine.arena.starts[owner(slot, Part.SAMPLE)]:
+        allocate(engine.arena, owner(slot, Part.SAMPLE), 2 * sample.capacity(hops * engine.rules.fragments))
     room = held(engine, slot).sample_room
     if flow.kept < sample.size(room) and not sample.holds(held(engine, slot).sample, seen.hash):
         sample.put(room, flow.kept, seen.hash, seen.codeword, seen.hops, flow.packets)
@@ -27,7 +28,7 @@ def keep(engine: Engine, slot: int, seen: Record, hops: int) -> None:
 
 @compiled
 def drop_sample(engine: Engine, slot: int) -> None:
-    release(engine.arena, owner(slot, SAMPLE))
+    release(engine.arena, owner(slot, Part.SAMPLE))
     engine.table.flows[slot].kept = 0
 
 
@@ -46,51 +47,52 @@ def _fits_candidates(engine: Engine, slot: int) -> bool:
 
 
 @cold
-def _search_for_cause(engine: Engine, slot: int) -> int:
+def _search_for_cause(engine: Engine, slot: int) -> Cause:
     flow = engine.table.flows[slot]
     packets = held(engine, slot).sample[: 2 * sample.MOST_PACKETS]
-    cause, steps = causes.diagnose(engine.rules, engine.bench, packets, signed(flow.kind))
+    cause, is_noise, steps = causes.diagnose(engine.rules, engine.bench, packets, signed(flow.kind))
     budget.spend(engine, steps)
-    is_unexplained = cause == causes.NOISE or (cause == causes.UNKNOWN and flow.kept >= 2 * _TESTED_PACKETS)
+    is_unexplained = is_noise or (cause == Cause.UNKNOWN and flow.kept >= 2 * _TESTED_PACKETS)
     if is_unexplained and engine.rules.is_rs and _fits_candidates(engine, slot):
-        return causes.SPRAYING
-    return causes.UNKNOWN if cause == causes.NOISE else cause
+        return Cause.SPRAYING
+    return cause
 
 
 @compiled
-def _find_cause(engine: Engine, slot: int, reason: int) -> int:
+def _find_cause(engine: Engine, slot: int, reason: Reason) -> Cause:
     flow = engine.table.flows[slot]
     if causes.looks_unmarked(flow):
-        return causes.NO_ROOM if flow.is_full_size else causes.UNMARKED
+        return Cause.NO_ROOM if flow.is_full_size else Cause.UNMARKED
     if flow.lost_option and flow.owes_last_word and not flow.kept:
-        return signed(flow.lost_option)
-    may_search = reason == event_buffer.DISAGREE and flow.kept > 0 and budget.may_search(engine, budget.MODEST)
-    return _search_for_cause(engine, slot) if may_search else causes.UNKNOWN
+        return Cause.NO_ROOM if flow.lost_option == Cause.NO_ROOM else Cause.UNMARKED
+    may_search = reason == Reason.EQUATIONS_DISAGREE and flow.kept > 0 and budget.may_search(engine, budget.MODEST)
+    return _search_for_cause(engine, slot) if may_search else Cause.UNKNOWN
 
 
 @compiled
-def report(engine: Engine, slot: int, reason: int, ended: bool) -> None:
+def report(engine: Engine, slot: int, reason: Reason, ended: bool) -> None:
     """With the hops that the equations so far fix, unless they are known to be mixed."""
     flow, rules = engine.table.flows[slot], engine.rules
     fire(flow, Trigger.REPORT)
     # A flow from next door most likely crossed no switch.
     if not flow.from_next_door or flow.owes_last_word or flow.progress == State.CONFIRMED:
         cause = _find_cause(engine, slot, reason)
-        hops = flow.excess_hops if reason == event_buffer.TOO_LONG else flow.hops
+        hops = flow.excess_hops if reason == Reason.PATH_TOO_LONG else flow.hops
         blocks = 0 if memory.finds_length(rules, flow.kind) else hops * rules.fragments
-        record, work = post(engine.events, event_buffer.INCOMPLETE, flow), memory.workspace(engine, slot)
-        record.reason = event_buffer.NO_ROOM if cause == causes.NO_ROOM and reason == event_buffer.DISAGREE else reason
-        record.cause, record.ended, record.path = cause, ended, begin_path(engine.events, blocks)
-        trusted = reason != event_buffer.TOO_LONG and reason != event_buffer.DISAGREE and cause == causes.UNKNOWN
+        record, work = post(engine.events, Post.INCOMPLETE, flow), memory.workspace(engine, slot)
+        had_no_room = cause == Cause.NO_ROOM and reason == Reason.EQUATIONS_DISAGREE
+        record.reason = (Reason.NO_ROOM if had_no_room else reason).value
+        record.cause, record.ended, record.path = cause.value, ended, begin_path(engine.events, blocks)
+        trusted = reason != Reason.PATH_TOO_LONG and reason != Reason.EQUATIONS_DISAGREE and cause == Cause.UNKNOWN
         for block in range(blocks):
             append_block(engine.events, family.known_block(rules, work, block) if trusted else event_buffer.UNKNOWN)
         record.previous = append_path(engine.events, held(engine, slot).path)
     else:
-        engine.counts[memory.FROM_NEXT_DOOR] += flow.packets
+        engine.counts.from_next_door += flow.packets
     flow.owes_last_word = False
     drop_sample(engine, slot)
 
 
 @cold
-def report_lasting(engine: Engine, slot: int, reason: int) -> None:
+def report_lasting(engine: Engine, slot: int, reason: Reason) -> None:
     report(engine, slot, reason, False)

@@ -14,9 +14,11 @@ from recipe_codes.hashing import absorb, pick
 from recipe_common.jit import entry_point
 from recipe_decoder.engine import arena, batch, event_buffer, flow, memory, resting, table
 from recipe_decoder.engine.event_batch import path_of
-from recipe_decoder.engine.events import Path
 from recipe_decoder.engine.limits import Limits
 from recipe_decoder.engine.multipath.members import new_spreads
+from recipe_decoder.engine.states import State
+from recipe_ebpf.wire import PORTS_WORD
+from recipe_events.fields import Path
 
 
 @entry_point
@@ -28,7 +30,7 @@ def deal(graph: SwitchGraph, by_ends: bool, records: Records, hands: Records, co
     for record in records:
         key = record.flow
         mixed = flow.place_ends(graph, np.uint64(0), key)[2]
-        hand = pick(absorb(absorb(mixed, np.uint64(0) if by_ends else key[4]), 0), len(hands))
+        hand = pick(absorb(absorb(mixed, np.uint64(0) if by_ends else key[PORTS_WORD]), 0), len(hands))
         hands[hand, counts[hand]] = record
         hands[hand, counts[hand]].time = clock = max(clock, record.time)
         counts[hand] += 1
@@ -56,7 +58,7 @@ class Worker:
             limits_floods=limits.limit_floods,
             follows_traffic=features["follows_traffic"],
             idle_ns=int(limits.idle_seconds * 1e9),
-            counts=np.zeros(memory.COUNTS, np.int64),
+            counts=np.zeros(1, memory.COUNTS)[0],
             upcoming=np.zeros(memory.LOOK_AHEAD, np.int64),
         )
 
@@ -69,21 +71,21 @@ class Worker:
             yield event_buffer.drain(self._engine.events)
 
     @property
-    def has_seen_option(self) -> bool:
-        return bool(self._engine.counts[memory.OPTION_FLOWS])
+    def kinds_seen(self) -> int:
+        return int(self._engine.counts["kinds_seen"])
 
     @property
     def from_next_door(self) -> int:
-        return int(self._engine.counts[memory.FROM_NEXT_DOOR])
+        return int(self._engine.counts["from_next_door"])
 
     def totals(self) -> dict[str, int]:
-        counts, queues = self._engine.counts.tolist(), self._engine.table.counts
+        counts, queues = self._engine.counts, self._engine.table.counts
         return {
-            "codewords": counts[memory.OBSERVED],
-            "evictions": counts[memory.EVICTED],
-            "expirations": counts[memory.EXPIRED],
-            "resumed": counts[memory.RESUMED],
-            "withheld": counts[memory.WITHHELD],
+            "codewords": int(counts["observed"]),
+            "evictions": int(counts["evicted"]),
+            "expirations": int(counts["expired"]),
+            "resumed": int(counts["resumed"]),
+            "withheld": int(counts["withheld"]),
             "flows": int(queues[table.ONE_PACKET] + queues[table.ESTABLISHED]),
             "memory_bytes": 8 * int(self._engine.arena.counts[arena.LIVE]),
         }
@@ -91,8 +93,8 @@ class Worker:
     def confirmed_flows(self, most: int) -> tuple[int, Records, list[Path]]:
         """How many flows are on one confirmed path, and those of them seen last, with their paths."""
         flows, store = self._engine.table.flows, self._engine.arena
-        starts = store.starts.reshape(-1, memory.PARTS)[: self._engine.table.counts[table.USED], memory.PATH]
-        slots = np.flatnonzero((starts != 0) & (flows["spread"][: len(starts)] != memory.TOLD))
+        starts = store.starts.reshape(-1, memory.PARTS)[: self._engine.table.counts[table.USED], memory.Part.PATH]
+        slots = np.flatnonzero((starts != 0) & (flows["spread"][: len(starts)] != State.TOLD))
         latest = slots[np.argsort(-flows["last_time"][slots], kind="stable")[:most]]
         spans = zip((4 * starts[latest].astype(int)).tolist(), flows["path_hops"][latest].tolist(), strict=True)
         blocks = (store.quarters[start : start + hops * self._code.fragments].tolist() for start, hops in spans)
@@ -100,4 +102,4 @@ class Worker:
 
     def sprayed_keys(self) -> Records:
         flows = self._engine.table.flows[: self._engine.table.counts[table.USED]]
-        return flows["key"][flows["spread"] == memory.TOLD]
+        return flows["key"][flows["spread"] == State.TOLD]

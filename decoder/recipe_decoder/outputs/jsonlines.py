@@ -10,13 +10,15 @@ import numpy as np
 
 from recipe_codes.arrays import Record, Records, Words
 from recipe_common.jit import compiled, entry_point, signed
+from recipe_decoder.engine.columns import COLUMNS
 from recipe_decoder.engine.event_batch import EventBatch
-from recipe_decoder.engine.event_buffer import CHANGED, CONFIRMED, RECORD, SPAN_BITS
-from recipe_decoder.engine.events import COLUMNS, EVENTS, JSON_NAMES, Form
+from recipe_decoder.engine.event_buffer import RECORD, SPAN_BITS, is_proof
 from recipe_decoder.engine.naming import find_switch, hops_of, is_linked, switch_at
 from recipe_decoder.outputs import writing
 from recipe_decoder.outputs.lines import Page, write_lines
 from recipe_decoder.outputs.writing import Texts, byte, number, text, texts_of
+from recipe_events.fields import Form
+from recipe_events.flows import EVENTS, FLOW_FIELDS
 
 _STEP = np.dtype([(name, "i8") for name in ("form", "events", "word", "shift", "mask", "phrase", "is_choice")])
 _FROM_TOPOLOGY = "names", "previous_names", "unknown_switches", "unknown_links"
@@ -27,7 +29,7 @@ _TOPOLOGY_STEP = len(Form)
 def _plan() -> tuple[Records, Texts]:
     """A step for each field: where a record holds it, and the text before it. A choice has a text for each value."""
     steps, phrases = list[tuple[int, ...]](), [*(f', "{name}": [' for name in _FROM_TOPOLOGY), "null", ", ", ""]
-    for name, json_name in JSON_NAMES.items():
+    for name, field in FLOW_FIELDS.items():
         if name == _FROM_TOPOLOGY[0]:
             steps.append((_TOPOLOGY_STEP, -1, 0, 0, 0, _NOTHING, False))
         if not (column := COLUMNS.get(name)):
@@ -36,7 +38,7 @@ def _plan() -> tuple[Records, Texts]:
         size = column.key_bytes.stop - start if column.key_bytes else RECORD[name].itemsize
         events = sum(1 << EVENTS.index(event) for event in column.events)
         values = (False, True) if column.form == Form.FLAG else column.choices
-        lead = (", " if steps else "{") + json.dumps(json_name) + ": "
+        lead = (", " if steps else "{") + json.dumps(field.json_name) + ": "
         steps.append(
             (column.form, events, start // 8, start % 8 * 8, 2 ** min(8 * size, 63) - 1, len(phrases), bool(values))
         )
@@ -82,7 +84,7 @@ def _from_topology(page: Page, at: int, phrases: Texts, record: Record) -> int:
     for field, span in ((_NAMES, record.path), (_PREVIOUS_NAMES, record.previous)):
         if field == _NAMES or hops_of(span, 1):
             at = _path(page, text(page.out, at, phrases, field), phrases, span, True)
-    if record.event == CONFIRMED or record.event == CHANGED:
+    if is_proof(record):
         for field in (_UNKNOWN_SWITCHES, _UNKNOWN_LINKS):
             at = _unknown(page, text(page.out, at, phrases, field), phrases, record.path, field == _UNKNOWN_LINKS)
     return at

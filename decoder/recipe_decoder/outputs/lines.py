@@ -9,10 +9,11 @@ import numpy as np
 
 from recipe_codes.arrays import Bytes, Records, Word, Words
 from recipe_decoder.engine.event_batch import EventBatch
-from recipe_decoder.engine.event_buffer import MULTIPATH
-from recipe_decoder.engine.events import Event, Traffic
+from recipe_decoder.engine.event_buffer import Post
 from recipe_decoder.engine.naming import NO_SWITCHES, Namer, Switches
 from recipe_decoder.outputs.writing import Texts, new_clock, texts_of
+from recipe_events.flows import Event
+from recipe_events.traffic import Traffic
 
 _LINE_BYTES, _ID_BYTES = 1024, 24  # At most, without its paths.
 _TIMES_NAMED = 5  # A hop can stand in the path, its names, the unknown switches and two unknown links.
@@ -43,19 +44,21 @@ def write_lines(
     spell: Callable[[str], str],
 ) -> bytes:
     """`spell` quotes a switch's name."""
-    is_multipath = batch.records["event"] == MULTIPATH
+    is_multipath = batch.records["event"] == Post.MULTIPATH
     ordinary = replace(batch, records=batch.records[~is_multipath]) if is_multipath.any() else batch
     names, longest = _spelled(batch.namer, spell)
     hop_bytes = (_ID_BYTES + longest) * (_TIMES_NAMED if batch.namer else 1)
     out = np.empty(_LINE_BYTES * len(ordinary.records) + hop_bytes * len(batch.blocks), np.uint8)
     switches = batch.namer.switches if batch.namer else NO_SWITCHES
     page = Page(out, batch.blocks, batch.code.fragments, np.uint64(batch.code.radix), switches, names, new_clock())
-    lines = out[: write_many(page, ordinary.records)].tobytes()
+    written = write_many(page, ordinary.records)
+    assert written <= len(out), "the room for a line is too small"
+    lines = out[:written].tobytes()
 
     def encoded(event: Event | Traffic) -> bytes:
         return f"{write_one(event)}\n".encode(errors="backslashreplace")
 
     if ordinary is not batch:
-        both = (line + b"\n" for line in lines.split(b"\n")), map(encoded, batch.of_type(MULTIPATH).events)
+        both = (line + b"\n" for line in lines.split(b"\n")), map(encoded, batch.of_type(Post.MULTIPATH).events)
         lines = b"".join(next(both[which]) for which in is_multipath.tolist())
     return lines + b"".join(map(encoded, batch.named_traffic()))

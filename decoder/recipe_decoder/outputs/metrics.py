@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from recipe_decoder.engine.events import CAUSES, EVENTS, REASONS
 from recipe_decoder.engine.tracker import Tracker
+from recipe_events.flows import CAUSES, EVENTS, REASONS
 
 _COUNTERS = {
     "codewords": "Codewords read from the ring buffer.",

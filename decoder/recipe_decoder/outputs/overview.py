@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 from recipe_decoder.control import Snapshot
 from recipe_decoder.engine.event_batch import EventBatch
-from recipe_decoder.engine.event_buffer import CHANGED, MULTIPATH
-from recipe_decoder.engine.events import Event
+from recipe_decoder.engine.event_buffer import Post
 from recipe_decoder.engine.tracker import Tracker
 from recipe_decoder.outputs.text import flow_text, path_text
+from recipe_events.flows import Event
 
 _SURVEYED_FLOWS = 2000
 _SHOWN = 100
@@ -25,8 +25,8 @@ class Overview:
         self._sprayed: dict[tuple[object, ...], Event] = {}  # Each flow's last `multipath`, the latest last.
 
     def __call__(self, batch: EventBatch) -> None:
-        self._changes.extend(batch.of_type(CHANGED).events)
-        for event in batch.of_type(MULTIPATH).events if self.tracker.multipath else ():
+        self._changes.extend(batch.of_type(Post.CHANGED).events)
+        for event in batch.of_type(Post.MULTIPATH).events if self.tracker.multipath else ():
             self._sprayed.pop(_flow_of(event), None)
             self._sprayed[_flow_of(event)] = event
             if len(self._sprayed) > _SURVEYED_FLOWS:

@@ -7,17 +7,18 @@ from itertools import repeat
 import numpy as np
 
 from recipe_codes.arrays import Record, Records, Word
-from recipe_codes.decoding.attempt import EVIDENCE
 from recipe_common.console import printable
 from recipe_common.jit import compiled, entry_point, signed
 from recipe_decoder.engine.event_batch import EventBatch
-from recipe_decoder.engine.event_buffer import CHANGED, CONFIRMED, INCOMPLETE
-from recipe_decoder.engine.events import BLIND_SPOTS, CAUSES, EVENTS, REASONS, Event, Names, Path, Traffic, format_time
+from recipe_decoder.engine.event_buffer import Post, is_proof
 from recipe_decoder.engine.naming import find_switch, hops_of, is_linked, switch_at
 from recipe_decoder.outputs import writing
 from recipe_decoder.outputs.lines import Page, write_lines
 from recipe_decoder.outputs.writing import Texts, byte, number, text, texts_of
 from recipe_ebpf import wire
+from recipe_events.fields import Names, Path, format_time
+from recipe_events.flows import CAUSES, EVENTS, EVIDENCE, REASONS, Event
+from recipe_events.traffic import BLIND_SPOTS, Traffic
 
 _WORDS = {
     **{"event": [f" {event:10} " for event in EVENTS], "protocol": ["tcp ", "udp ", "icmp "]},
@@ -44,13 +45,14 @@ def _end(page: Page, at: int, upper: Word, lower: Word, port: int) -> int:
 
 @compiled
 def _flow(page: Page, at: int, phrases: Texts, record: Record) -> int:
-    key, proto = record.key, signed(record.key[4]) >> 32
+    key, ports = record.key, signed(record.key[wire.PORTS_WORD])
+    proto = ports >> wire.PROTO_SHIFT
     is_ping = proto != wire.TCP and proto != wire.UDP
     at = text(page.out, at, phrases, _PROTOCOL + (2 if is_ping else proto == wire.UDP))
     for end in range(2):
         at = text(page.out, at, phrases, _ARROW) if end else at
-        at = _end(page, at, key[2 * end], key[2 * end + 1], -1 if is_ping else signed(key[4]) >> 16 * end & 0xFFFF)
-    return number(page.out, text(page.out, at, phrases, _ID), signed(key[4]) & 0xFFFF) if is_ping else at
+        at = _end(page, at, key[2 * end], key[2 * end + 1], -1 if is_ping else ports >> wire.DPORT_SHIFT * end & 0xFFFF)
+    return number(page.out, text(page.out, at, phrases, _ID), ports & 0xFFFF) if is_ping else at
 
 
 @compiled
@@ -83,17 +85,17 @@ def _lacking(page: Page, at: int, phrases: Texts, span: int, links: int) -> int:
 def _notes(page: Page, at: int, phrases: Texts, record: Record) -> int:
     out = page.out
     at = text(out, number(out, at, record.packets), phrases, _PACKET + (record.packets != 1))
-    if record.event != INCOMPLETE and record.evidence:
+    if record.event != Post.INCOMPLETE and record.evidence:
         at = text(out, at, phrases, _BY + record.evidence)
     hops = hops_of(record.previous, page.fragments)
     if hops:
         at = _hops(page, text(out, at, phrases, _WAS), phrases, record.previous, 0, hops)
-    if record.event != INCOMPLETE and record.loop:
+    if record.event != Post.INCOMPLETE and record.loop:
         at = text(out, at, phrases, _LOOP)
-    if len(page.switches.ids) and (record.event == CONFIRMED or record.event == CHANGED):
+    if len(page.switches.ids) and is_proof(record):
         for links in range(2):
             at = _lacking(page, at, phrases, record.path, links)
-    if record.event == INCOMPLETE:
+    if record.event == Post.INCOMPLETE:
         at = text(out, at, phrases, _CAUSE + record.cause - 1 if record.cause else _REASON + record.reason)
     return at
 

@@ -14,7 +14,7 @@ def _merged(setup: Setup) -> str:
         return "merged by the card (LRO), which loses their marks; turn that off with `ethtool -K DEVICE lro off`"
     if setup.code.wire == 1:
         return "merged by GSO or GRO; for TCP, design the code with --wire 2"
-    merged = "as BIG TCP, which has no room for the option, or as" if setup.on_option else "as"
+    merged = "as BIG TCP, which has no room for the option, or as" if setup.carrier.grows_packets else "as"
     return (
         f"{merged} UDP that a sender or a tunnel has batched (GSO); those are never traced, so have the sender "
         "send some datagrams singly, or trace a tunnel on its own device"
@@ -22,7 +22,7 @@ def _merged(setup: Setup) -> str:
 
 
 def _too_long(setup: Setup) -> str:
-    if setup.on_option:
+    if setup.carrier.counts_own_hops:
         return "past the code's last hop, or with a mark that an earlier switch spoiled; raise --max-hops"
     if not setup.code.counts_hops:
         return "with a mark that an earlier switch spoiled; run `recipe-agent doctor` on the routers before this one"
@@ -35,11 +35,11 @@ def remedies(setup: Setup) -> dict[str, str]:
     use_option = "load the switches with --carrier option"
     return {
         "df_clear": "without DF, "
-        + (lacks_option if setup.on_option else f"which ipid cannot trace; {use_option}, or have DF set"),
+        + (f"which ipid cannot trace; {use_option}, or have DF set" if setup.carrier.is_in_ip_id else lacks_option),
         "ipv6_needs_option": f"as IPv6, which ipid cannot trace; {use_option}",
         "unmarked": (
             "with no mark: straight from a neighbour, or as IPv6 without the option; if they crossed switches, "
-            + (_ROOM if setup.on_option else f"{use_option}, and leave room for it in the links' MTU")
+            + (_ROOM if setup.carrier.grows_packets else f"{use_option}, and leave room for it in the links' MTU")
         ),
         "merged": _merged(setup),
         "fragment": "as fragments, which are never traced; make the sender's packets fit the path",

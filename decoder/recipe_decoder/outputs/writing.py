@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recipe_codes.arrays import Bytes, Ints, Word, Words
-from recipe_common.jit import compiled, signed, store_word
+from recipe_common.jit import CHECKS_BOUNDS, compiled, signed, store_word
 
 _THREE_DIGITS = np.array([f"{number:03}" for number in range(1000)], "S8").view(np.int64)
 _SECOND_BYTES = len("2026-03-01T14:02:00.")
@@ -32,6 +32,8 @@ def texts_of(texts: Iterable[str]) -> Texts:
 
 @compiled
 def _word(out: Bytes, at: int, word: Word) -> None:
+    if CHECKS_BOUNDS:
+        out[at + 7] = 0
     store_word(out.ctypes.data + np.uint64(at), np.uint64(word))
 
 

@@ -1,18 +1,16 @@
 """Live codewords: from a sink that we attach, and from egress switches that are already there."""
 
-import struct
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from shlex import quote
 from typing import NamedTuple
 
-import numpy as np
-
 from recipe_codes.arrays import Records
 from recipe_codes.code import Code
 from recipe_common.errors import RecipeError, UsageError
 from recipe_decoder.control import ControlSockets, sink_name
+from recipe_decoder.engine.joining import join_by_time
 from recipe_decoder.engine.setup import Setup
 from recipe_decoder.sources import NO_SEGMENTS, Arrivals
 from recipe_decoder.sources.bypassing import Bypassing
@@ -20,6 +18,7 @@ from recipe_decoder.sources.tallies import Tallies
 from recipe_decoder.sources.unseen import UnseenPackets
 from recipe_ebpf import wire
 from recipe_ebpf.attach import attach, changing, check_alone, detach
+from recipe_ebpf.carriers import CARRIERS, Carrier
 from recipe_ebpf.counters import read_counters
 from recipe_ebpf.installed import Installed, Survey
 from recipe_ebpf.kernel import tc
@@ -32,6 +31,7 @@ from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.ports import Port, PortFlag
 from recipe_ebpf.precedence import Contests, keep_first
 from recipe_ebpf.programs import new_sink
+from recipe_ebpf.records import SAMPLING
 from recipe_ebpf.settings import XDP_HOOK
 
 _FRESH_NS = 2_000_000_000
@@ -113,10 +113,7 @@ class LiveSource:
         """Their `until_ns` is `now_ns` if that is all for now. With `sweeps`, the segments account for every packet."""
         results = [reader.read(most, now_ns) for reader in self.readers]
         parts = [part for found, _ in results for part in found]
-        records = parts[0]
-        if len(parts) > 1:
-            records = np.concatenate(parts, dtype=wire.OBSERVATION)
-            records = records[np.argsort(records["time"], kind="stable")]
+        records = join_by_time(parts) if len(parts) > 1 else parts[0]
         is_all = all(is_empty for _, is_empty in results)
         until_ns = now_ns if is_all else int(records["time"].max(initial=0).clip(max=now_ns - 1))
         if not self.tallies:
@@ -127,10 +124,10 @@ class LiveSource:
         self._count_lone_packets()
         return self.read(self.readers[0].ring.capacity, 2**63 - 1, True)._replace(until_ns=0)
 
-    def set_sampling(self, key: bytes, sample: bool, on_option: bool) -> None:
+    def set_sampling(self, key: bytes, sample: bool, has_sure_marks: bool) -> None:
         for reader in self.readers:
             if sample:
-                reader.sampled.put(key, struct.pack("QQ", 0, int(on_option)))
+                reader.sampled.put(key, SAMPLING.pack(has_sure_marks=has_sure_marks))
             else:
                 reader.sampled.delete(key)
 
@@ -164,10 +161,10 @@ class LiveSource:
         if self.bypassing:
             self.bypassing.stop()
 
-    def setup(self) -> Setup:
-        switches = [reader.load.description["carrier"] for reader in self.readers if reader.load.is_switch]
-        on_option = "option" in switches if switches else self._since_start("option")["removed"] > 0
-        return Setup(self._code, on_option, self._has_lro)
+    def setup(self, carrier_seen: Carrier) -> Setup:
+        """A switch knows its own carrier, and a sink only what has come."""
+        switches = (CARRIERS[reader.load.description["carrier"]] for reader in self.readers if reader.load.is_switch)
+        return Setup(self._code, next(switches, carrier_seen), self._has_lro)
 
     def add_switches(self, survey: Survey, ports: Sequence[Interface]) -> None:
         """Read the egress switches on `ports`."""

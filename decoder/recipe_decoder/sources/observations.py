@@ -8,8 +8,9 @@ import numpy as np
 
 from recipe_codes.arrays import Records
 from recipe_common.errors import UsageError
-from recipe_decoder.engine.flow_keys import CARRIERS, flows_of
+from recipe_decoder.engine.flow_keys import flows_of
 from recipe_ebpf import wire
+from recipe_ebpf.carriers import CARRIERS, KINDS
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,20 +36,20 @@ class Observation:
 def from_records(records: Records) -> Iterator[Observation]:
     rows = records[["time", "hops", "hash", "codeword", "kind"]].tolist()
     for flow, (time, hops, packet_hash, codeword, kind) in zip(flows_of(records["flow"]), rows, strict=True):
-        protocol = "d" if kind == wire.KIND_OPTION_D else "t"
-        yield Observation(time, *flow, hops, packet_hash, codeword, CARRIERS[kind], protocol)
+        carrier, protocol = KINDS[kind]
+        yield Observation(time, *flow, hops, packet_hash, codeword, carrier.name, protocol)
 
 
 def _record(seen: Observation, counts_hops: bool) -> tuple[object, ...]:
-    kinds = {("ipid", "t"): wire.KIND_IPID, ("option", "t"): wire.KIND_OPTION_T, ("option", "d"): wire.KIND_OPTION_D}
+    carrier = CARRIERS[seen.carrier]
     src, dst = (ip_address(text).packed for text in (seen.src, seen.dst))
     proto = wire.PROTOCOL_NUMBERS[seen.proto][-1 if len(src) == 16 else 0]
     flow = np.array(
         [((wire.IPV4_MAPPED + src)[-16:], (wire.IPV4_MAPPED + dst)[-16:], seen.sport, seen.dport, proto)], wire.FLOW
     )
-    if seen.hops < (counts_hops or seen.carrier != "ipid") or seen.time_ns < 0:
+    if seen.hops < (counts_hops or carrier.counts_own_hops) or seen.time_ns < 0:
         raise ValueError("hops start at 1, and time at 0")
-    kind = kinds[seen.carrier, seen.protocol]
+    kind = carrier.kinds[seen.protocol]
     return seen.time_ns, seen.packet_hash, flow.view("<u8"), seen.codeword, seen.hops, kind, 0, 0
 
 

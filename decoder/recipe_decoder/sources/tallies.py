@@ -3,6 +3,7 @@
 import numpy as np
 
 from recipe_codes.arrays import Records
+from recipe_decoder.engine.joining import join_by_time
 from recipe_ebpf import wire
 from recipe_ebpf.installed import Installed
 from recipe_ebpf.kernel.ring import Ring
@@ -15,7 +16,7 @@ class Tallies:
         self._table, self._lost = sink.maps["tallies"], sink.maps["segments_lost"]
         self._ring = Ring(sink.maps["segments"], wire.SEGMENT)
         room = self._table.shape.entries
-        self._keys, self._values = np.zeros((room, 5), np.uint64), np.zeros(room, wire.TALLY)
+        self._keys, self._values = np.zeros((room, wire.FLOW_WORDS), np.uint64), np.zeros(room, wire.TALLY)
         self._swept_ns = 0
 
     def reports_lost(self) -> int:
@@ -34,5 +35,4 @@ class Tallies:
         if not sweeps:
             return self._ring.read(self._ring.capacity)
         swept = self._sweep(now_ns)
-        segments = np.concatenate([self._ring.read(self._ring.capacity), swept], dtype=wire.SEGMENT)
-        return segments[np.argsort(segments["time"], kind="stable")]
+        return join_by_time([self._ring.read(self._ring.capacity), swept])

@@ -11,8 +11,6 @@ from recipe_ebpf.installed import Installed
 # Long enough for a router to send a packet on, even if it must first ask for the neighbour's address.
 HOLD_NS = 100_000_000
 
-_SIGHT = np.dtype([("flow", "<u4"), ("time_and_sighting", "<u4")])
-
 
 class UnseenPackets:
     """Holds each back, and then passes it on if the flow ended here, or counts it if its fate is unknown."""
@@ -51,7 +49,7 @@ class UnseenPackets:
         """A flow's first packet is not reported. If no other follows, only the switch's table tells of it."""
         if not self._sights:
             return
-        sights = np.frombuffer(self._sights.get(bytes(4)) or b"", _SIGHT)
+        sights = np.frombuffer(self._sights.get(bytes(4)) or b"", wire.SIGHT)
         awaited = sights[sights["time_and_sighting"] & 3 == wire.FLOW_AWAITED]
         since_ns = awaited["time_and_sighting"].astype(np.int64) >> 2 << wire.SIGHT_SHIFT
         is_recent = (now_ns - since_ns) % (1 << 30 + wire.SIGHT_SHIFT) < HOLD_NS

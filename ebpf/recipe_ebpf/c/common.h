@@ -17,13 +17,19 @@
 /* Stops the compiler from reasoning a bound away that the verifier needs to see. */
 #define OPAQUE(value) asm volatile("" : "+r"(value))
 
-/* The verifier walks the rest of a program once for each set of values that decide its branches, and gives up
- * after a million steps. These two keep a large program from showing it those values.
+/* The verifier walks the rest of a program once for each set of known values that decide its later branches, and
+ * gives up after a million steps. Paths that it cannot tell apart are walked once. So a large program hides values:
  *
- * `blur` adds a zero that the verifier cannot know. After `afresh`, it learns nothing of the value from a test.
+ * - Where branches join again, and each has left its own constant or range in a value, pass the value through
+ *   `hide_value`. That adds a zero from a map, which the verifier cannot know. It costs a load.
+ * - To test a value that is used again later, test its `unlinked_copy`. Otherwise each outcome would teach the verifier
+ *   something about the value, and the paths would differ from there on. It costs one instruction.
+ *
+ * Neither changes a value. Add them when the verifier says that a program is too large, and bound a hidden value
+ * afterwards if it is an offset into the packet.
  */
-#define blur(value) (IS_LARGE ? (u64)(value) + *(volatile u64 *)VALUE(SLOT_ZERO) : (u64)(value))
-#define afresh(value) ({ \
+#define hide_value(value) (IS_LARGE ? (u64)(value) + *(volatile u64 *)VALUE(SLOT_ZERO) : (u64)(value))
+#define unlinked_copy(value) ({ \
 	u64 copy = (value); \
 	if (IS_LARGE) \
 		asm volatile("%0 ^= 0" : "+r"(copy)); \

@@ -50,7 +50,7 @@ enum counter { COUNTERS(ENUMERATE) TRACEABLE /* No counter: nothing stands in th
 
 INLINE void count(u64 outcome)
 {
-	u32 counter = blur(outcome);
+	u32 counter = hide_value(outcome);
 	u64 *packets = bpf_map_lookup_elem(MAP(SLOT_COUNTERS), &counter);
 
 	if (packets)

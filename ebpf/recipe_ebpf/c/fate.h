@@ -80,9 +80,9 @@ INLINE bool is_taken_by_proxy(const struct packet *pkt)
 INLINE u64 foresee_fate(const struct packet *pkt, const struct flow *flow)
 {
 	struct sight now, *slot = find_sight(flow, &now), last = *slot;
-	u64 sighting = blur(last.flow == now.flow ? last.time_and_sighting & 3 : 0);
+	u64 sighting = hide_value(last.flow == now.flow ? last.time_and_sighting & 3 : 0);
 
-	if (LIKELY(afresh(sighting) == FLOW_LEFT && (now.time_and_sighting | 3) - last.time_and_sighting < LEFT_LATELY << 2))
+	if (LIKELY(unlinked_copy(sighting) == FLOW_LEFT && (now.time_and_sighting | 3) - last.time_and_sighting < LEFT_LATELY << 2))
 		return 0;
 
 	struct bpf_fib_lookup fib;
@@ -92,13 +92,13 @@ INLINE u64 foresee_fate(const struct packet *pkt, const struct flow *flow)
 	if (status == BPF_FIB_LKUP_RET_NOT_FWDED || status == BPF_FIB_LKUP_RET_FWD_DISABLED)
 		return SEEN_MAY_END_HERE;
 	/* Nearly every flow's first packet is about to leave, and is not worth a report. */
-	note_sighting(slot, now, afresh(sighting) < FLOW_AWAITED ? FLOW_AWAITED : FLOW_REPORTED);
-	if (afresh(sighting) < FLOW_AWAITED)
+	note_sighting(slot, now, unlinked_copy(sighting) < FLOW_AWAITED ? FLOW_AWAITED : FLOW_REPORTED);
+	if (unlinked_copy(sighting) < FLOW_AWAITED)
 		return 0;
 
 	const struct port out = find_port(fib.ifindex);
 	bool has_route = status == BPF_FIB_LKUP_RET_SUCCESS || status == BPF_FIB_LKUP_RET_NO_NEIGH;
-	u64 way = blur(has_route && port_is(&out, PORT_EGRESS) ? SEEN_ROUTED_OUT : SEEN_ROUTED_ON);
+	u64 way = hide_value(has_route && port_is(&out, PORT_EGRESS) ? SEEN_ROUTED_OUT : SEEN_ROUTED_ON);
 
 	return is_taken_by_proxy(pkt) ? SEEN_MAY_END_HERE : SEEN_MAY_END_HERE | way;
 }

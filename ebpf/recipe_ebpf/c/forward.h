@@ -18,7 +18,7 @@ struct redirect {
 INLINE bool sum_pieces(const void *at, const void *end, u64 size, const int words, const int steps, u64 *sum)
 {
 #pragma nounroll
-	for (int step = 0; step < steps && afresh(size) >= 4 * words; step++) {
+	for (int step = 0; step < steps && unlinked_copy(size) >= 4 * words; step++) {
 		if (at + 4 * words > end)
 			return false;
 		*sum += sum_words(at, words);
@@ -32,17 +32,17 @@ INLINE bool sum_pieces(const void *at, const void *end, u64 size, const int word
 INLINE bool sum_datagram(const struct packet *pkt, const void *start, u64 *sum)
 {
 	const void *end = frame_end(pkt->ctx);
-	const u64 chunk = 4 * CHUNK_WORDS, size = blur(pkt->transport_length);
-	const u64 *last = start + (blur(size - 8) & (MOST_BYTES - 1));
+	const u64 chunk = 4 * CHUNK_WORDS, size = hide_value(pkt->transport_length);
+	const u64 *last = start + (hide_value(size - 8) & (MOST_BYTES - 1));
 
-	if (afresh(size - 8) >= MOST_BYTES - 8 || !FITS(last, end))
+	if (unlinked_copy(size - 8) >= MOST_BYTES - 8 || !FITS(last, end))
 		return false;
 
 	u64 odd_bytes = *last >> 8 >> (56 - 8 * (size % 8));
 
 	*sum += (u64)(u32)odd_bytes + (odd_bytes >> 32);
-	return sum_pieces(start + (blur(size) & (MOST_BYTES - chunk)), end, blur(size % chunk), 2, chunk / 8, sum) &&
-	       sum_pieces(start, end, blur(size), CHUNK_WORDS, MOST_BYTES / chunk, sum);
+	return sum_pieces(start + (hide_value(size) & (MOST_BYTES - chunk)), end, hide_value(size % chunk), 2, chunk / 8, sum) &&
+	       sum_pieces(start, end, hide_value(size), CHUNK_WORDS, MOST_BYTES / chunk, sum);
 }
 
 /* A sender on a veth may have left a checksum to an offload, which a redirect would lose. */
@@ -84,10 +84,10 @@ INLINE enum counter find_way(const struct packet *pkt, const struct flow *flow, 
 {
 	struct bpf_fib_lookup fib;
 	u64 length = length_without_option(pkt);
-	long status = find_route(&fib, pkt, length + (CARRIER_OPTION ? option_size(pkt) : 0), ONWARD);
+	long status = find_route(&fib, pkt, length + (CARRIER_GROWS_PACKETS ? option_size(pkt) : 0), ONWARD);
 
 	way->room = TRACEABLE;
-	if (CARRIER_OPTION && status == BPF_FIB_LKUP_RET_FRAG_NEEDED) {
+	if (CARRIER_GROWS_PACKETS && status == BPF_FIB_LKUP_RET_FRAG_NEEDED) {
 		way->room = untraced_exceeds_mtu;
 		status = find_route(&fib, pkt, length, ONWARD);
 	}
@@ -111,13 +111,13 @@ INLINE enum counter find_way(const struct packet *pkt, const struct flow *flow, 
 INLINE enum counter plan_redirect(const struct packet *pkt, const struct port *in, const struct flow *flow,
 				  struct redirect *way)
 {
-	/* On ipid, an option is someone else's. */
-	if (pkt->link_size != sizeof(struct ethernet) || pkt->traits & HAS_EXTRAS || (has_option(pkt) && !CARRIER_OPTION) ||
-	    pkt->dst_mac != port_mac(in) || !header_is_sound(pkt))
+	/* On any other carrier, an option is someone else's. */
+	if (pkt->link_size != sizeof(struct ethernet) || pkt->traits & HAS_EXTRAS ||
+	    (has_option(pkt) && KIND != KIND_OPTION_T && KIND != KIND_OPTION_D) || pkt->dst_mac != port_mac(in) || !header_is_sound(pkt))
 		return forwarding_kernel_special_packet;
 	if (!port_is(in, PORT_MAY_REDIRECT))
 		return forwarding_kernel_policy;
-	if (blur(checksum_is_pending(pkt, in)))
+	if (hide_value(checksum_is_pending(pkt, in)))
 		return forwarding_kernel_checksum_pending;
 	return find_way(pkt, flow, way);
 }

@@ -4,8 +4,10 @@
 
 #define HASHED_TCP_FLAGS (TCP_ACK | TCP_RST | TCP_SYN | TCP_FIN)
 
-/* Part of the hash, so that switches which disagree on it produce noise and never a plausible path. */
-enum kind { KIND_IPID, KIND_OPTION_T, KIND_OPTION_D };
+/* A carrier and a protocol; carriers.py numbers them as KIND_*. It is part of the hash, so that switches which
+ * disagree on it produce noise and never a plausible path.
+ */
+typedef u32 mark_kind;
 
 INLINE u64 absorb(u64 state, u64 word)
 {
@@ -37,7 +39,7 @@ INLINE void digest_datagram(struct packet *pkt, const struct udp *header, u64 de
 	read_payload(pkt->ctx, header + 1, transport_offset(pkt) + sizeof(*header), pkt->payload_size, words);
 #pragma unroll
 	for (int i = 0; i < HASHED_PAYLOAD / 8; i++)
-		state = afresh(pkt->payload_size) > 8 * i ? absorb(state, words[i]) : state;
+		state = unlinked_copy(pkt->payload_size) > 8 * i ? absorb(state, words[i]) : state;
 	pkt->digest = finish_digest(state, pkt, detail);
 }
 
@@ -57,7 +59,7 @@ INLINE u64 ipid_hash(u64 digest)
 }
 
 /* Each segment of a merged packet gets a copy of its option, so on wire 2 nothing of TCP is hashed. */
-INLINE u64 option_hash(u64 digest, u64 proto, enum kind kind, const struct mark *mark)
+INLINE u64 option_hash(u64 digest, u64 proto, mark_kind kind, const struct mark *mark)
 {
 	return absorb(absorb(WIRE == 2 && proto == PROTO_TCP ? SALT : digest, kind << 16 | swap16(mark->nonce)), 0);
 }

@@ -31,7 +31,7 @@ INLINE u64 tunnel_header_size(context *ctx)
 
 INLINE u64 size_of_headers(context *ctx, u64 link_size)
 {
-	const u8 *ip = frame_start(ctx) + (blur(link_size) & MAX_LINK_SIZE);
+	const u8 *ip = frame_start(ctx) + (hide_value(link_size) & MAX_LINK_SIZE);
 	u16 type = network_type(ctx);
 	bool is_ipv4 = type == swap16(TYPE_IPV4);
 
@@ -58,7 +58,7 @@ INLINE void gather_headers(context *ctx, u64 link_size)
 	if (readable >= frame_size(ctx))
 		return;
 
-	u64 wanted = blur(size_of_headers(ctx, link_size));
+	u64 wanted = hide_value(size_of_headers(ctx, link_size));
 
 	if (UNLIKELY(readable < wanted))
 		bpf_skb_pull_data(ctx, wanted < frame_size(ctx) ? wanted : frame_size(ctx));

@@ -31,27 +31,27 @@ enum {
 
 INLINE bool is_ipv6(const struct packet *pkt)
 {
-	return READS_IPV6 && afresh(pkt->traits) & IS_IPV6;
+	return READS_IPV6 && unlinked_copy(pkt->traits) & IS_IPV6;
 }
 
 INLINE bool has_option(const struct packet *pkt)
 {
-	return afresh(pkt->traits) & HAS_OPTION;
+	return unlinked_copy(pkt->traits) & HAS_OPTION;
 }
 
 INLINE bool is_tcp(const struct packet *pkt)
 {
-	return afresh(pkt->proto) == PROTO_TCP;
+	return unlinked_copy(pkt->proto) == PROTO_TCP;
 }
 
 INLINE bool is_udp(const struct packet *pkt)
 {
-	return afresh(pkt->proto) == PROTO_UDP;
+	return unlinked_copy(pkt->proto) == PROTO_UDP;
 }
 
 INLINE bool is_merged(const struct packet *pkt)
 {
-	return HOOK_TC && afresh(pkt->segment_size);
+	return HOOK_TC && unlinked_copy(pkt->segment_size);
 }
 
 /* The length of the packet, or of the longest that it will be split into. */

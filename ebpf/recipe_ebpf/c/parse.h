@@ -107,7 +107,7 @@ INLINE enum counter parse_ipv6(struct packet *pkt, struct ipv6 *ip, void *end)
 		if (pkt->proto != PROTO_DESTINATION && pkt->proto != PROTO_ROUTING)
 			break;
 
-		struct extension *extension = (void *)ip + (blur(header_size) & 0x1FFF);
+		struct extension *extension = (void *)ip + (hide_value(header_size) & 0x1FFF);
 
 		if (!FITS(extension, end))
 			return untraced_malformed;
@@ -158,8 +158,8 @@ INLINE enum counter parse_network(struct packet *pkt, bool is_ethernet)
 
 	if (UNLIKELY(verdict != TRACEABLE))
 		return verdict;
-	pkt->link_size = blur(pkt->link_size);
-	start += afresh(pkt->link_size) & MAX_LINK_SIZE;
+	pkt->link_size = hide_value(pkt->link_size);
+	start += unlinked_copy(pkt->link_size) & MAX_LINK_SIZE;
 	if (LIKELY(type == swap16(TYPE_IPV4)))
 		verdict = parse_ipv4(pkt, start, end);
 	else if (type != swap16(TYPE_IPV6))
@@ -224,20 +224,20 @@ INLINE enum counter parse_transport(struct packet *pkt)
 
 INLINE enum counter parse(struct packet *pkt, bool is_ethernet)
 {
-	enum counter verdict = blur(parse_network(pkt, is_ethernet));
+	enum counter verdict = hide_value(parse_network(pkt, is_ethernet));
 
-	pkt->traits = blur(pkt->traits);
-	pkt->link_size = blur(pkt->link_size);
-	pkt->length = blur(pkt->length);
-	pkt->transport_length = blur(pkt->transport_length);
-	pkt->proto = blur(pkt->proto);
-	pkt->ttl = blur(pkt->ttl);
+	pkt->traits = hide_value(pkt->traits);
+	pkt->link_size = hide_value(pkt->link_size);
+	pkt->length = hide_value(pkt->length);
+	pkt->transport_length = hide_value(pkt->transport_length);
+	pkt->proto = hide_value(pkt->proto);
+	pkt->ttl = hide_value(pkt->ttl);
 	if (LIKELY(verdict == TRACEABLE))
-		verdict = blur(parse_transport(pkt));
-	pkt->payload_size = blur(pkt->payload_size);
-	pkt->tcp_flags = blur(pkt->tcp_flags);
+		verdict = hide_value(parse_transport(pkt));
+	pkt->payload_size = hide_value(pkt->payload_size);
+	pkt->tcp_flags = hide_value(pkt->tcp_flags);
 	pkt->segment_size = segment_size(pkt->ctx);
 	if (HOOK_TC)
-		pkt->segment_size = blur(pkt->segment_size < pkt->payload_size ? pkt->segment_size : 0);
+		pkt->segment_size = hide_value(pkt->segment_size < pkt->payload_size ? pkt->segment_size : 0);
 	return verdict;
 }

@@ -1,4 +1,4 @@
-/* What the loader told us about each interface. ports.py writes the same record. */
+/* What the loader told us about each interface. ports.py writes it. */
 #pragma once
 #include "packet.h"
 
@@ -19,7 +19,13 @@ enum {
 };
 
 struct port {
-	u64 flags_and_mac;
+	union {
+		struct {
+			u16 flags;
+			u8 mac[6];
+		};
+		u64 flags_and_mac;
+	};
 	u32 handover;
 	u16 mtu; /* If what lies beyond the device takes less than the device. */
 	u16 lane; /* Its number among the ports that could take redirects, from 1. */
@@ -40,13 +46,13 @@ INLINE struct port find_port(u32 index)
 	}
 	if (LIKELY(port))
 		found = *port;
-	found.flags_and_mac = blur(found.flags_and_mac);
+	found.flags_and_mac = hide_value(found.flags_and_mac);
 	return found;
 }
 
 INLINE bool port_is(const struct port *port, u16 flags)
 {
-	return afresh(port->flags_and_mac) & flags;
+	return unlinked_copy(port->flags_and_mac) & flags;
 }
 
 INLINE u64 port_mac(const struct port *port)

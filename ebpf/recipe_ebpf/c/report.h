@@ -3,7 +3,6 @@
 #include "field.h"
 #include "flow.h"
 
-/* wire.py has the same record. */
 struct observation {
 	u64 time, hash;
 	struct flow flow;
@@ -25,7 +24,7 @@ enum {
 /* The decoder adds one for a busy flow whose path is confirmed, and removes it at the first doubt. */
 struct sampling {
 	u64 last_tick;
-	u64 on_option;
+	u64 has_sure_marks; /* Its carrier is not one that is always there. */
 };
 
 /* The flows whose latest report was of an option. A tag also says whether that report was for certain. */
@@ -47,15 +46,16 @@ INLINE void remember_option(const struct flow *flow, u8 flags)
 }
 
 /* `hops` is 0 where they go uncounted. */
-INLINE enum counter report(const struct flow *flow, enum kind kind, u64 hash, u64 hops, u16 field, u8 flags, u16 length)
+INLINE enum counter report(const struct flow *flow, mark_kind kind, u64 hash, u64 hops, u16 field, u8 flags, u16 length)
 {
 	struct sampling *sampling = bpf_map_lookup_elem(MAP(SLOT_SAMPLED), flow);
+	const bool is_always_there = KINDS_ALWAYS_THERE >> kind & 1;
 
 	if (sampling) {
 		u64 tick = bpf_jiffies64(); /* Far cheaper than the clock. */
 
 		/* Packets too large for the option must not use up the samples of a flow that has it. */
-		if (tick == sampling->last_tick || (sampling->on_option && kind == KIND_IPID))
+		if (tick == sampling->last_tick || (sampling->has_sure_marks && is_always_there))
 			return reported_sampled_out;
 		sampling->last_tick = tick;
 	}
@@ -69,7 +69,7 @@ INLINE enum counter report(const struct flow *flow, enum kind kind, u64 hash, u6
 	};
 	/* The decoder polls: waking it for each packet would cost more than all the rest. */
 	bpf_ringbuf_submit(seen, BPF_RB_NO_WAKEUP);
-	if (kind != KIND_IPID)
+	if (!is_always_there)
 		remember_option(flow, flags);
 	return reported_observed;
 }

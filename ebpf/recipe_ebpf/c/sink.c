@@ -12,10 +12,12 @@
 #include "report.h"
 #include "tally.h"
 
+_Static_assert(CARRIERS == 2, "the sink must learn to read the new carrier");
+
 INLINE enum counter read_option(const struct packet *pkt, const struct flow *flow)
 {
 	const struct mark *mark = &pkt->mark;
-	enum kind kind = mark->degree == NO_DEGREE ? KIND_OPTION_T : KIND_OPTION_D;
+	mark_kind kind = mark->degree == NO_DEGREE ? KIND_OPTION_T : KIND_OPTION_D;
 
 	if (!mark->hop)
 		return untraced_unmarked;
@@ -65,11 +67,11 @@ int recipe_sink(context *ctx)
 
 	if (outcome == TRACEABLE) {
 		describe_flow(&flow, &pkt);
-		if (COUNTS_TRAFFIC && blur(has_option(&pkt) || in_scope(&pkt)))
+		if (COUNTS_TRAFFIC && hide_value(has_option(&pkt) || in_scope(&pkt)))
 			count_traffic(&pkt, &flow);
 		outcome = has_option(&pkt) ? read_option(&pkt, &flow) : read_ipid(&pkt, &in, &flow);
-		outcome = blur(outcome);
-		if (afresh(outcome) > reported_ring_full && !has_option(&pkt))
+		outcome = hide_value(outcome);
+		if (unlinked_copy(outcome) > reported_ring_full && !has_option(&pkt))
 			report_unmarked(&flow, 0, wire_length(&pkt));
 	}
 	count(outcome);

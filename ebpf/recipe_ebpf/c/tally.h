@@ -27,7 +27,6 @@ struct tally {
 	u32 data_tick, data_acknowledgement; /* Of its last packet with payload. */
 };
 
-/* wire.py has the same record. */
 struct segment {
 	u64 time;
 	struct flow flow;
@@ -70,7 +69,7 @@ INLINE struct tally *find_tally(struct segment *seen)
 		return tally;
 
 	/* The stack has no room for a blank one. */
-	bool is_first = blur(!bpf_map_update_elem(MAP(SLOT_TALLIES), &seen->flow, VALUE(SLOT_BLANK_TALLY), BPF_NOEXIST));
+	bool is_first = hide_value(!bpf_map_update_elem(MAP(SLOT_TALLIES), &seen->flow, VALUE(SLOT_BLANK_TALLY), BPF_NOEXIST));
 
 	tally = bpf_map_lookup_elem(MAP(SLOT_TALLIES), &seen->flow);
 	if (tally && is_first) {
@@ -89,10 +88,10 @@ INLINE bool pass_edge(struct tally *tally, struct segment *seen, bool is_news, c
 	u32 next = seen->expected = edge, newest = seen->newest = edge >> 32;
 	s32 advance = seen->end - next;
 
-	if (afresh(seen->flags) & SEGMENT_NUMBERED) {
+	if (unlinked_copy(seen->flags) & SEGMENT_NUMBERED) {
 		/* A retransmission lies within what has come. So a stray number cannot leave the flow behind its edge. */
 		s64 reach = seen->earlier[BYTES] - tally->bytes_before + LARGEST_JUMP;
-		bool restarts = blur(seen->flags & SEGMENT_SYN || advance > LARGEST_JUMP || advance < -LARGEST_WINDOW ||
+		bool restarts = hide_value(seen->flags & SEGMENT_SYN || advance > LARGEST_JUMP || advance < -LARGEST_WINDOW ||
 				     advance < -reach);
 
 		if (restarts)
@@ -102,8 +101,8 @@ INLINE bool pass_edge(struct tally *tally, struct segment *seen, bool is_news, c
 		newest = restarts || !newest || (s32)(seen->stamp - newest) > 0 ? seen->stamp : newest;
 	}
 
-	u64 moved = blur(next | (u64)newest << 32);
-	struct segment *record = blur(is_news) ? bpf_ringbuf_reserve(MAP(SLOT_SEGMENTS), sizeof(*record), 0) : NULL;
+	u64 moved = hide_value(next | (u64)newest << 32);
+	struct segment *record = hide_value(is_news) ? bpf_ringbuf_reserve(MAP(SLOT_SEGMENTS), sizeof(*record), 0) : NULL;
 
 	if (record) {
 		tally->time = seen->time = bpf_ktime_get_ns();
@@ -126,8 +125,8 @@ INLINE void count_traffic(const struct packet *pkt, const struct flow *flow)
 	u64 packets = 1 + later_segments(pkt), option = has_option(pkt) ? option_size(pkt) : 0;
 	u64 jumbo = pkt->traits & HAS_JUMBO ? sizeof(struct jumbo) : 0;
 	u64 bytes = packets * (pkt->length - pkt->payload_size - option - jumbo) + pkt->payload_size;
-	u64 data_packets = is_tcp(pkt) && afresh(pkt->payload_size) ? packets : 0;
-	struct segment seen = { .flow = *flow, .own = { blur(packets), blur(bytes), blur(data_packets) } };
+	u64 data_packets = is_tcp(pkt) && unlinked_copy(pkt->payload_size) ? packets : 0;
+	struct segment seen = { .flow = *flow, .own = { hide_value(packets), hide_value(bytes), hide_value(data_packets) } };
 	u32 acknowledgement = 0;
 
 	if (is_tcp(pkt))
@@ -144,18 +143,18 @@ INLINE void count_traffic(const struct packet *pkt, const struct flow *flow)
 		/* An answer in between would have moved the acknowledgement. */
 		bool follows = acknowledgement == tally->data_acknowledgement && (u32)tick - tally->data_tick <= TRAIN_TICKS;
 
-		seen.own[TRAIN_PACKETS] = blur(seen.own[DATA_PACKETS] - !follows);
+		seen.own[TRAIN_PACKETS] = hide_value(seen.own[DATA_PACKETS] - !follows);
 		tally->data_tick = tick;
 		tally->data_acknowledgement = acknowledgement;
 	}
-	seen.flags = blur(seen.flags);
+	seen.flags = hide_value(seen.flags);
 #pragma unroll
 	for (int i = 0; i < AMOUNTS; i++) {
 		seen.earlier[i] = tally->amounts[i];
 		__sync_fetch_and_add(&tally->amounts[i], seen.own[i]);
 	}
 
-	bool is_news = blur(tick != tally->tick || seen.earlier[PACKETS] < 2); /* The first two time the handshake. */
+	bool is_news = hide_value(tick != tally->tick || seen.earlier[PACKETS] < 2); /* The first two time the handshake. */
 
 	tally->tick = tick;
 	if (UNLIKELY(!pass_edge(tally, &seen, is_news, true)))

@@ -30,7 +30,7 @@ struct transit {
 
 INLINE bool note_is(const struct note *note, u8 flags)
 {
-	return afresh(note->flags) & flags;
+	return unlinked_copy(note->flags) & flags;
 }
 
 #define WAITING 1ULL /* In the seal, until the packet leaves. */
@@ -39,7 +39,7 @@ INLINE u64 transit_key(const struct packet *pkt)
 {
 	if (is_tcp(pkt))
 		return absorb(pkt->end_digest, !pkt->payload_size);
-	if (!CARRIER_OPTION)
+	if (CARRIER_IS_IN_IP_ID)
 		return pkt->digest;
 	return absorb(pkt->digest, is_ipv6(pkt) ? pkt->ipv6.flow & ~0xF0FF : pkt->ipv4.id);
 }
@@ -67,9 +67,9 @@ INLINE bool same_flow(const struct flow *one, const struct flow *other)
 	return !((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]) | (a[4] ^ b[4]));
 }
 
-#define READS_NOTES (CARRIER_OPTION || HAS_EGRESS || !COUNTS_HOPS)
+#define READS_NOTES (CARRIER_IS_LIFTED || HAS_EGRESS || !COUNTS_HOPS)
 /* Where only bridged frames get notes, most routers never have one. */
-#define NOTES_ARE_RARE (!CARRIER_OPTION && !HAS_EGRESS)
+#define NOTES_ARE_RARE (!CARRIER_IS_LIFTED && !HAS_EGRESS)
 
 INLINE bool may_have_notes(void)
 {
@@ -89,7 +89,7 @@ INLINE void leave_note(const struct packet *pkt, struct note *note)
 	if (UNLIKELY(waits || slot->note.flags & NOTE_HAS_TWIN) && (slot->seal | WAITING) == seal_of(key, &slot->note) &&
 	    (slot->note.flags & NOTE_HAS_TWIN || !same_flow(&slot->note.flow, &note->flow)))
 		note->flags |= NOTE_HAS_TWIN;
-	if (CARRIER_OPTION && waits && slot->note.flags & NOTE_TRACED)
+	if (CARRIER_IS_LIFTED && waits && slot->note.flags & NOTE_TRACED)
 		count(untraced_not_routed);
 	slot->note = *note;
 	slot->seal = seal_of(key, note);

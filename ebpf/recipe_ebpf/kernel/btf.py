@@ -4,41 +4,12 @@ BCC keeps its own to itself, as we load the instructions ourselves, and libbpf i
 """
 
 import struct
-from dataclasses import dataclass
+
+from recipe_ebpf.kernel.layout import U32, Array, Number, Struct, Type
 
 _INT, _POINTER, _ARRAY, _STRUCT, _FUNCTION, _PROTOTYPE = 1, 2, 3, 4, 12, 13
 _GLOBAL = 1
 _MAGIC = 0xEB9F
-
-
-@dataclass(frozen=True)
-class Number:
-    size: int
-
-
-@dataclass(frozen=True)
-class Array:
-    element: "Type"
-    count: int
-
-    @property
-    def size(self) -> int:
-        return self.element.size * self.count
-
-
-class Struct(tuple[str, tuple[tuple[str, "Type"], ...]]):
-    """Its members follow one another without padding."""
-
-    def __new__(cls, name: str, /, **members: "Type") -> "Struct":
-        return super().__new__(cls, (name, tuple(members.items())))
-
-    @property
-    def size(self) -> int:
-        return sum(member.size for _, member in self[1])
-
-
-Type = Number | Array | Struct
-U8, U16, U32, U64 = map(Number, (1, 2, 4, 8))
 
 
 class Encoder:
@@ -62,11 +33,10 @@ class Encoder:
             return self._append(f"__u{8 * type_.size}", _INT, 0, type_.size, 8 * type_.size)
         if isinstance(type_, Array):
             return self._append("", _ARRAY, 0, 0, self.add(type_.element), self.add(U32), type_.count)
-        words, offset = [], 0
-        for name, member in type_[1]:
-            words += [self._name(name), self.add(member), 8 * offset]
-            offset += member.size
-        return self._append(type_[0], _STRUCT, len(type_[1]), offset, *words)
+        words = []
+        for name, member in type_.members.items():
+            words += [self._name(name), self.add(member), 8 * type_.offsets[name]]
+        return self._append(type_.name, _STRUCT, len(type_.members), type_.size, *words)
 
     def add_function(self, name: str, context: Struct) -> int:
         pointer = self._append("", _POINTER, 0, self.add(context))

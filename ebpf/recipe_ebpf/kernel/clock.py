@@ -3,7 +3,7 @@
 import struct
 import time
 
-from recipe_ebpf.kernel.btf import U64
+from recipe_ebpf.kernel.layout import U64
 from recipe_ebpf.kernel.syscall import XDP, Map, MapShape, Program
 
 _INSTRUCTION = struct.Struct("BBhi")  # The operation, its source and target register, an offset and a value.

@@ -8,7 +8,6 @@ import ctypes
 import errno
 import os
 import platform
-import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -16,7 +15,8 @@ from functools import cache, lru_cache
 from typing import Any, NamedTuple, Self
 
 from recipe_common.errors import RecipeError
-from recipe_ebpf.kernel import btf
+from recipe_ebpf.kernel import attributes, btf
+from recipe_ebpf.kernel.layout import U8, U32, Array, Struct, Type
 
 HASH, ARRAY, PERCPU_ARRAY, LRU_HASH, LPM_TRIE, DEVMAP, RINGBUF = 1, 2, 6, 9, 11, 14, 27
 NO_PREALLOC, READ_ONLY_TO_PROGRAMS = 1, 128
@@ -25,14 +25,13 @@ TCX_INGRESS, TCX_EGRESS = 46, 47
 
 class ProgramKind(NamedTuple):
     number: int
-    context: btf.Struct
+    context: Struct
     attach_type: int = 0
 
 
-_XDP_FIELDS = "data", "data_end", "data_meta", "ingress_ifindex", "rx_queue_index", "egress_ifindex"
-XDP = ProgramKind(6, btf.Struct("xdp_md", **dict.fromkeys(_XDP_FIELDS, btf.U32)))
+XDP = ProgramKind(6, attributes.XDP_CONTEXT)
 XDP_ON_DEVMAP = XDP._replace(attach_type=33)
-SCHED_CLS = ProgramKind(3, btf.Struct("__sk_buff", len=btf.U32))
+SCHED_CLS = ProgramKind(3, attributes.TC_CONTEXT)
 
 _CREATE, _LOOKUP, _UPDATE, _DELETE, _NEXT_KEY, _LOAD = range(6)
 _ATTACH, _DETACH, _TEST_RUN, _PROGRAM_BY_ID, _MAP_BY_ID, _INFO, _QUERY = 8, 9, 10, 13, 14, 15, 16
@@ -59,19 +58,28 @@ def _buffer(content: bytes | int) -> Any:
     return ctypes.create_string_buffer(content, len(content))
 
 
-def _bpf(command: int, layout: str, *fields: Any, harmless: int = 0) -> tuple[int, bytes]:
-    """Buffers among `fields` are passed by address. Returns the result and the attributes afterwards."""
+class _Outcome(NamedTuple):
+    result: int
+    layout: Struct
+    after: bytes
+
+    def read(self, member: str) -> Any:
+        """As the kernel left it."""
+        return self.layout.unpack(self.after)[member]
+
+
+def _bpf(command: int, layout: Struct, harmless: int = 0, /, **members: Any) -> _Outcome:
+    """Buffers among `members` are passed by address."""
     if platform.system() != "Linux" or platform.machine() not in _NUMBERS:
         raise RecipeError(f"XDP needs Linux on one of {', '.join(_NUMBERS)}; `recipe-decoder read` does not")
-    values = (ctypes.addressof(field) if isinstance(field, ctypes.Array) else field for field in fields)
-    attributes = _buffer(struct.pack(layout, *values))
-    result = libc.syscall(_NUMBERS[platform.machine()], command, attributes, len(attributes))
+    values = {name: ctypes.addressof(one) if isinstance(one, ctypes.Array) else one for name, one in members.items()}
+    given = _buffer(layout.pack(**values))
+    result = libc.syscall(_NUMBERS[platform.machine()], command, given, len(given))
+    if result < 0 and ctypes.get_errno() == errno.EPERM:
+        raise RecipeError("the kernel refused a BPF call; run as root, in a privileged container if in one")
     if result < 0 and ctypes.get_errno() != harmless:
-        error = last_error()
-        if error.errno == errno.EPERM:
-            raise RecipeError("the kernel refused a BPF call; run as root, in a privileged container if in one")
-        raise error
-    return result, attributes.raw
+        raise last_error()  # In a variable it would form a cycle with its traceback, and keep the callers' maps open.
+    return _Outcome(result, layout, given.raw)
 
 
 @cache
@@ -90,15 +98,16 @@ class _Object:
     def __del__(self, close: Any = os.close) -> None:
         close(self.fd)
 
-    def _info(self, request: bytes) -> bytes:
-        info = _buffer(request)
-        _bpf(_INFO, "IIQ", self.fd, len(info), info)
-        return info.raw
+    def _info(self, layout: Struct, **request: int) -> dict[str, Any]:
+        info = _buffer(layout.pack(**request))
+        _bpf(_INFO, attributes.GET_INFO, bpf_fd=self.fd, info_len=len(info), info=info)
+        found = layout.unpack(info.raw)
+        return found | {"name": found["name"].rstrip(b"\0").decode()}
 
 
 @lru_cache(maxsize=64)
 def _load_btf(encoded: bytes) -> _Object:
-    return _Object(_bpf(_LOAD_BTF, "QQIII", _buffer(encoded), 0, len(encoded), 0, 0)[0])
+    return _Object(_bpf(_LOAD_BTF, attributes.BTF_LOAD, btf=_buffer(encoded), btf_size=len(encoded)).result)
 
 
 @dataclass(frozen=True)
@@ -109,47 +118,59 @@ class MapShape:
     value_size: int
     entries: int
     flags: int = 0
-    types: tuple[btf.Type, btf.Type] | None = field(default=None, compare=False)
+    types: tuple[Type, Type] | None = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, name: str, kind: int, key: btf.Type, value: btf.Type, entries: int, flags: int = 0) -> Self:
+    def of(cls, name: str, kind: int, key: Type, value: Type, entries: int, flags: int = 0) -> Self:
         return cls(name, kind, key.size, value.size, entries, flags, (key, value))
 
     @classmethod
-    def single(cls, name: str, value: btf.Type, flags: int = 0) -> Self:
+    def single(cls, name: str, value: Type, flags: int = 0) -> Self:
         """A one-element array, whose value a program reaches without a lookup."""
-        return cls.of(name, ARRAY, btf.U32, value, 1, flags)
+        return cls.of(name, ARRAY, U32, value, 1, flags)
 
 
 class Map(_Object):
     def __init__(self, fd: int) -> None:
         super().__init__(fd)
-        kind, self.id, *sizes, name = struct.unpack("6I16s", self._info(bytes(40)))
-        self.shape = MapShape(name.rstrip(b"\0").decode(), kind, *sizes)
+        info = self._info(attributes.MAP_INFO)
+        self.id: int = info["id"]
+        self.shape = MapShape(
+            *map(info.__getitem__, ("name", "type", "key_size", "value_size", "max_entries", "map_flags"))
+        )
 
     @classmethod
     def create(cls, shape: MapShape) -> Self:
-        sizes = shape.kind, shape.key_size, shape.value_size, shape.entries, shape.flags
         encoder = btf.Encoder()
         key, value = map(encoder.add, shape.types) if shape.types else (0, 0)
         types = _load_btf(bytes(encoder)) if shape.types else None
-        described = types.fd if types else 0, key, value
-        return cls(_bpf(_CREATE, "7I16s4I", *sizes, 0, 0, shape.name.encode(), 0, *described)[0])
+        made = _bpf(
+            _CREATE,
+            attributes.MAP_CREATE,
+            map_type=shape.kind,
+            key_size=shape.key_size,
+            value_size=shape.value_size,
+            max_entries=shape.entries,
+            map_flags=shape.flags,
+            map_name=shape.name.encode(),
+            btf_fd=types.fd if types else 0,
+            btf_key_type_id=key,
+            btf_value_type_id=value,
+        )
+        return cls(made.result)
 
     @classmethod
-    def constant(cls, name: str, value: bytes, type_: btf.Type | None = None) -> Self:
+    def constant(cls, name: str, value: bytes, type_: Type | None = None) -> Self:
         """A one-element array that nothing can change afterwards."""
-        made = cls.create(MapShape.single(name, type_ or btf.Array(btf.U8, len(value)), READ_ONLY_TO_PROGRAMS))
+        made = cls.create(MapShape.single(name, type_ or Array(U8, len(value)), READ_ONLY_TO_PROGRAMS))
         made.put(bytes(4), value)
-        _bpf(_FREEZE, "I", made.fd)
+        _bpf(_FREEZE, attributes.MAP_ELEMENT, map_fd=made.fd)
         return made
 
     def _on_key(self, command: int, key: bytes | None, value: Any = 0) -> bool:
-        try:
-            _bpf(command, "IQQQ", self.fd, 0 if key is None else _buffer(key), value, 0)
-        except FileNotFoundError:
-            return False
-        return True
+        """False if there is no such key."""
+        place = 0 if key is None else _buffer(key)
+        return _bpf(command, attributes.MAP_ELEMENT, errno.ENOENT, map_fd=self.fd, key=place, value=value).result >= 0
 
     def get(self, key: bytes) -> bytes | None:
         """The value; for a per-CPU map, those of all CPUs in a row."""
@@ -175,10 +196,12 @@ class Map(_Object):
 
     def read_all(self, keys: Any, values: Any) -> int:
         """Copy a hash table into two arrays with room for all its entries, and return how many it has."""
-        places = _buffer(8), keys.ctypes.data, values.ctypes.data
+        places = {"out_batch": _buffer(8), "keys": keys.ctypes.data, "values": values.ctypes.data}
         # ENOENT says that the table has ended.
-        after = _bpf(_LOOKUP_BATCH, "4Q2I2Q", 0, *places, self.shape.entries, self.fd, 0, 0, harmless=errno.ENOENT)[1]
-        return struct.unpack_from("32xI", after)[0]
+        done = _bpf(
+            _LOOKUP_BATCH, attributes.MAP_BATCH, errno.ENOENT, map_fd=self.fd, count=self.shape.entries, **places
+        )
+        return done.read("count")
 
 
 @dataclass(frozen=True)
@@ -191,27 +214,42 @@ class TestRun:
 class Program(_Object):
     def __init__(self, fd: int) -> None:
         super().__init__(fd)
-        ids = _buffer(4 * _MAX_MAPS)
-        info = self._info(struct.pack("52xIQ16x", _MAX_MAPS, ctypes.addressof(ids)))
-        self.kind, self.id, count, name = struct.unpack("II44xI8x16s", info)
-        self.name = name.rstrip(b"\0").decode()
-        self._map_ids = struct.unpack_from(f"{min(count, _MAX_MAPS)}I", ids.raw)
+        ids = (ctypes.c_uint32 * _MAX_MAPS)()
+        info = self._info(attributes.PROG_INFO, nr_map_ids=_MAX_MAPS, map_ids=ctypes.addressof(ids))
+        self.kind: int = info["type"]
+        self.id: int = info["id"]
+        self.name: str = info["name"]
+        self._map_ids = ids[: info["nr_map_ids"]]
 
     @classmethod
     def open(cls, program_id: int) -> Self:
-        return cls(_bpf(_PROGRAM_BY_ID, "III", program_id, 0, 0)[0])
+        return cls(_bpf(_PROGRAM_BY_ID, attributes.GET_BY_ID, id=program_id).result)
 
     @classmethod
     def load(cls, name: str, kind: ProgramKind, instructions: bytes, licence: str, maps: list[Map]) -> Self:
         """`maps` stay alive with the program, whether or not it reads them."""
         encoder = btf.Encoder()
-        function = _buffer(struct.pack("II", 0, encoder.add_function(name, kind.context)))
+        function = _buffer(attributes.FUNC_INFO.pack(type_id=encoder.add_function(name, kind.context)))
         types = _load_btf(bytes(encoder))
 
         def call(log_size: int, log: Any) -> int:
-            code = kind.number, len(instructions) // 8, _buffer(instructions), _buffer(licence.encode() + b"\0")
-            about = name.encode(), 0, kind.attach_type, types.fd, len(function), function, 1
-            return _bpf(_LOAD, "IIQQIIQII16s4IQI", *code, log_size > 0, log_size, log, 0, 0, *about)[0]
+            return _bpf(
+                _LOAD,
+                attributes.PROG_LOAD,
+                prog_type=kind.number,
+                prog_name=name.encode(),
+                expected_attach_type=kind.attach_type,
+                insns=_buffer(instructions),
+                insn_cnt=len(instructions) // 8,
+                license=_buffer(licence.encode() + b"\0"),
+                log_level=log_size > 0,
+                log_size=log_size,
+                log_buf=log,
+                prog_btf_fd=types.fd,
+                func_info=function,
+                func_info_rec_size=len(function),
+                func_info_cnt=1,
+            ).result
 
         try:
             loaded = _Object(call(0, 0))
@@ -223,19 +261,20 @@ class Program(_Object):
                 reason = " / ".join(log.value.decode(errors="replace").splitlines()[-4:-1]) or error.strerror
                 raise RecipeError(f"the kernel refused {name}: {reason}; run `recipe-agent doctor`") from None
         for held in maps:
-            _bpf(_BIND, "III", loaded.fd, held.fd, 0)
+            _bpf(_BIND, attributes.PROG_BIND_MAP, prog_fd=loaded.fd, map_fd=held.fd)
         return cls(os.dup(loaded.fd))
 
     def maps(self) -> dict[str, Map]:
-        opened = (Map(_bpf(_MAP_BY_ID, "III", map_id, 0, 0)[0]) for map_id in self._map_ids)
+        opened = (Map(_bpf(_MAP_BY_ID, attributes.GET_BY_ID, id=map_id).result) for map_id in self._map_ids)
         return {found.shape.name: found for found in opened}
 
     def attach_tcx(self, index: int, side: int, in_front: bool = True) -> None:
         """By default where no other program's verdict can hide it. With no link, it outlives this process."""
-        _bpf(_ATTACH, "4I", index, self.fd, side, _IN_FRONT * in_front)
+        place = {"target_ifindex": index, "attach_type": side, "attach_flags": _IN_FRONT * in_front}
+        _bpf(_ATTACH, attributes.PROG_ATTACH, attach_bpf_fd=self.fd, **place)
 
     def detach_tcx(self, index: int, side: int) -> None:
-        _bpf(_DETACH, "4I", index, self.fd, side, 0)
+        _bpf(_DETACH, attributes.PROG_ATTACH, attach_bpf_fd=self.fd, target_ifindex=index, attach_type=side)
 
     def test_run(self, frame: bytes, ingress: int = 0, repeat: int = 1, egress: int = 0, segment: int = 0) -> TestRun:
         """BPF_PROG_TEST_RUN. `ingress` is an interface index; the default is loopback.
@@ -244,26 +283,35 @@ class Program(_Object):
         """
         out = _buffer(len(frame) + 256)
         if self.kind == XDP.number:
-            context = _buffer(struct.pack("6I", 0, len(frame), 0, ingress, 0, 0))
+            context = attributes.XDP_CONTEXT.pack(data_end=len(frame), ingress_ifindex=ingress)
         else:
-            context = _buffer(struct.pack("36xII132xI12x", ingress, egress or ingress, segment))
-        data = len(frame), len(out), _buffer(frame), out
-        after = _bpf(_TEST_RUN, "4I2Q4I2Q", self.fd, 0, *data, repeat, 0, len(context), 0, context, 0)[1]
-        verdict, size, nanoseconds = struct.unpack_from("4xI4xI20xI", after)
-        return TestRun(verdict, out.raw[:size], nanoseconds)
+            context = attributes.TC_CONTEXT.pack(ingress_ifindex=ingress, ifindex=egress or ingress, gso_size=segment)
+        done = _bpf(
+            _TEST_RUN,
+            attributes.TEST_RUN,
+            prog_fd=self.fd,
+            repeat=repeat,
+            data_in=_buffer(frame),
+            data_size_in=len(frame),
+            data_out=out,
+            data_size_out=len(out),
+            ctx_in=_buffer(context),
+            ctx_size_in=len(context),
+        )
+        return TestRun(done.read("retval"), out.raw[: done.read("data_size_out")], done.read("duration"))
 
 
 def tcx_programs(index: int, side: int) -> list[int]:
     """Their IDs, in the order in which they run. Before Linux 6.6 this fails with EINVAL."""
-    ids = _buffer(4 * _MAX_TCX_PROGRAMS)
-    after = _bpf(_QUERY, "4IQI36x", index, side, 0, 0, ids, _MAX_TCX_PROGRAMS)[1]
-    return list(struct.unpack_from(f"{struct.unpack_from('24xI', after)[0]}I", ids.raw))
+    ids = (ctypes.c_uint32 * _MAX_TCX_PROGRAMS)()
+    done = _bpf(_QUERY, attributes.PROG_QUERY, target_ifindex=index, attach_type=side, prog_ids=ids, count=len(ids))
+    return ids[: done.read("count")]
 
 
 @contextmanager
 def timing_programs() -> Iterator[None]:
     """Meanwhile the kernel times every run of every program, and shows the totals in fdinfo."""
-    switch = _bpf(_ENABLE_STATS, "I", 0)[0]
+    switch = _bpf(_ENABLE_STATS, attributes.ENABLE_STATS).result
     try:
         yield
     finally:

@@ -8,7 +8,7 @@ import pytest
 
 from recipe_codes import Scope
 from recipe_codes.field import to_codeword, to_field
-from recipe_decoder.engine import budget, memory
+from recipe_decoder.engine import budget
 from recipe_ebpf.wire import KIND_IPID, KIND_OPTION_T, SEEN_UNMARKED, SEEN_WITH_FIRST_TTL
 from tests.support import flows, model
 from tests.support.codes import code_of
@@ -123,7 +123,7 @@ def test_a_flood_of_trouble_gets_bounded_work():
     noise["codeword"] = rng.integers(65521, size=len(noise))
     tracker = flows.new_tracker(code)
     assert len([event for event in flows.observe(tracker, noise) if event.event == "incomplete"]) > 5900
-    assert budget.MODEST < tracker._workers[0]._engine.counts[memory.SEARCH_DEBT] < 1.01 * budget.MODEST
+    assert budget.MODEST < tracker._workers[0]._engine.counts["search_debt"] < 1.01 * budget.MODEST
 
 
 @pytest.mark.parametrize("scheme", ["rs", "qps"])

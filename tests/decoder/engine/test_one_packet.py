@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from recipe_codes.decoding.candidates import MOST_CANDIDATES
-from recipe_decoder.engine import budget, memory
+from recipe_decoder.engine import budget
 from recipe_ebpf import wire
 from recipe_topology.model import Node, make_topology
 from tests.support import flows
@@ -126,4 +126,4 @@ def test_a_syn_flood_spares_real_flows_the_output_and_the_processor(rng, large_t
     assert sum(event.proto == "udp" and event.event == "decoded" for event in events) > 0.95 * count / 3000
     assert len(events) < 19_000
     assert tracker.totals()["withheld"] > 0.9 * count
-    assert tracker._workers[0]._engine.counts[memory.SEARCH_DEBT] < budget.AMPLE
+    assert tracker._workers[0]._engine.counts["search_debt"] < budget.AMPLE

@@ -8,16 +8,20 @@ import numpy as np
 import pytest
 
 import recipe_decoder
+import recipe_events
 from recipe_decoder.engine import event_buffer
+from recipe_decoder.engine.columns import COLUMNS
 from recipe_decoder.engine.event_batch import EventBatch
-from recipe_decoder.engine.events import CAUSES, COLUMNS, REASONS, format_time
 from recipe_decoder.engine.naming import Namer
 from recipe_decoder.outputs.jsonlines import json_lines
 from recipe_decoder.outputs.text import flow_text, path_text, text_lines
 from recipe_ebpf import wire
+from recipe_events.fields import format_time
+from recipe_events.flows import CAUSES, REASONS
 from recipe_topology.model import Node, make_topology
 from tests.support.codes import code_of
-from tests.support.commands import run
+from tests.support.collector import Collector, unpack_stored
+from tests.support.commands import command, run
 
 COUNT = 5000
 NAMES = ["a", "core 1", 'say "hi"', "back\\slash", "Zürich", "東京", "\u202eleft", "two\u2028lines", "é" * 200]
@@ -49,8 +53,8 @@ def batch(request):
     records["packets"] = rng.integers(2**63, size=COUNT) >> rng.integers(63, size=COUNT)
     for field in ("event", "evidence", "reason", "cause", "carrier", "ended", "loop"):
         records[field] = rng.integers(len(COLUMNS[field].choices) or 2, size=COUNT)
-    records["event"] %= event_buffer.MULTIPATH  # Python writes that one.
-    is_incomplete = records["event"] == event_buffer.INCOMPLETE
+    records["event"] %= event_buffer.Post.MULTIPATH.value  # Python writes that one.
+    is_incomplete = records["event"] == event_buffer.Post.INCOMPLETE
     for field, start in (("path", 0), ("previous", 3)):
         starts = fragments * (6 * np.arange(COUNT) + start)
         records[field] = starts << event_buffer.SPAN_BITS | fragments * rng.integers(4, size=COUNT)
@@ -92,23 +96,53 @@ def test_text_has_one_line_for_each_event_whatever_the_names(batch):
     assert "\u202e" not in lines
 
 
+@pytest.mark.parametrize("write", [json_lines, text_lines])
+@pytest.mark.parametrize("name", ["n", "\\" * 200, "\U0001f600" * 200], ids=["short", "escaped", "wide"])
+def test_the_longest_paths_names_and_numbers_fit_the_buffer(write, name):
+    """`make test-bounds` checks each write, and `write_lines` the sum."""
+    code, hops, count = code_of("ss", 2, fragments=4), 255, 5
+    ids = [2**64 - 1 - hop for hop in range(hops)]
+    nodes = [
+        Node(f"{name[:-3]}{hop}" if len(name) > 1 else f"n{hop}", id=switch) for hop, switch in enumerate(ids[::2])
+    ]
+    records = np.zeros(count, event_buffer.RECORD)
+    records["key"] = [*[2**64 - 1] * 4, wire.TCP << 32 | 2**32 - 1]
+    records["time_ns"] = records["packets"] = 2**63 - 1
+    records["event"], records["reason"], records["loop"], records["evidence"] = [0, 1, 2, 3, 3], 2, 1, 2
+    records["cause"][-1] = 1
+    for place, field in enumerate(("path", "previous")):
+        records[field] = 4 * hops * (2 * np.arange(count) + place) << event_buffer.SPAN_BITS | 4 * hops
+    blocks = np.array([block for switch in ids for block in code.split_id(switch)] * 2 * count, np.int32)
+    batch = EventBatch(records, blocks, code, Namer(make_topology("unlinked", nodes, [])))
+    model = as_text if write is text_lines else lambda event: json.dumps(event.as_dict())
+    assert write(batch).decode().splitlines() == list(map(model, batch.events))
+
+
 @pytest.mark.full
 def test_a_new_field_is_one_edit(tmp_path):
-    shutil.copytree(
-        Path(recipe_decoder.__file__).parent, tmp_path / "recipe_decoder", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    events = tmp_path / "recipe_decoder/engine/events.py"
-    mark = "    # A topology adds these"
-    events.write_text(events.read_text().replace(mark, f"    lost: int = _stored(Form.NUMBER, 0)\n{mark}"))
+    """It reaches the writers, the store of the last release, the filters and the API's description."""
+    for package in (recipe_decoder, recipe_events):
+        folder = Path(package.__file__).parent
+        shutil.copytree(folder, tmp_path / folder.name, ignore=shutil.ignore_patterns("__pycache__"))
+    events, mark = tmp_path / "recipe_events/flows.py", '\n    def as_dict(self) -> dict[str, Any]:\n        """What'
+    added = '    vlan: int = described(Form.NUMBER, "Its tag.", 0, most=4095, is_filter=True)\n'
+    events.write_text(events.read_text().replace(mark, added + mark))
     script = """if True:
         import json, numpy as np
         from recipe_codes import Code
         from recipe_decoder.engine import event_batch, event_buffer
         from recipe_decoder.outputs.jsonlines import json_lines
         records = np.zeros(1, event_buffer.RECORD)
-        records["lost"] = 12
-        batch = event_batch.EventBatch(records, np.zeros(0, np.int32), Code("rs", 1), None)
+        records["vlan"], records["event"], records["path"] = 12, 1, 1
+        batch = event_batch.EventBatch(records, np.ones(1, np.int32), Code("rs", 1), None)
         print(json_lines(batch).decode() + json.dumps(batch.events[0].as_dict()))"""
     compiled, plain = run(sys.executable, "-c", script, cwd=tmp_path).stdout.splitlines()
     assert compiled == plain
-    assert json.loads(plain)["lost"] == 12
+    assert json.loads(plain)["vlan"] == 12
+    unpack_stored("store-v2", tmp_path)
+    changed = "env", f"PYTHONPATH={tmp_path}"
+    with Collector(tmp_path, "--retention", 36_500, wrapper=changed) as collector:
+        collector.send([json.loads(plain)])
+        found = run(*changed, *command("collector", "flows", "--vlan", 12, "--json", "--url", collector.url)).stdout
+        assert json.loads(found) == [json.loads(plain)]
+        assert collector.request("/openapi.json")[1].count("Its tag.") > 1

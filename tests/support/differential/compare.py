@@ -31,7 +31,7 @@ class Setting(NamedTuple):
 
     @property
     def takes_edge(self):
-        return self.mode.carrier == "option" or not self.code.counts_hops
+        return self.mode.traits.counts_own_hops or not self.code.counts_hops
 
     def __str__(self):
         mode = self.mode

@@ -106,8 +106,8 @@ export class NetworkMap {
       }
       graph.$(".suspect").removeClass("suspect").removeData("loss forward backward");
       for (const one of suspects) {
-        const found = one.link ? edge(one.link) : node(one.switch, one.name);
-        const way = one.link && (found.source().id() === one.link[0] ? "forward" : "backward");
+        const found = one.place === "link" ? edge(one.link) : node(one.switch, one.name);
+        const way = one.place !== "link" ? null : (found.source().id() === one.link[0] ? "forward" : "backward");
         found.addClass("suspect").data({ loss: [found.data("loss"), one.label].filter(Boolean).join("\n"), [way ?? "forward"]: true });
       }
       const most = graph.edges().max((one) => one.data("flows")).value;

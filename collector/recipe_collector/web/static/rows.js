@@ -53,18 +53,20 @@ const linkRow = (row) => ({
 
 const rate = (share) => `${+(100 * share).toPrecision(2)}%`;
 const period = (row) => (row.until ? `from ${when(row.since)} to ${when(row.until)}` : `since ${when(row.since)}`);
-const place = (one) =>
-  one.link ? hops(one.link, one.names) : `${one.hosts ? `${one.hosts} behind ` : ""}${one.name ?? one.switch}`;
-export const suspectLabel = (row) => `${rate(row.loss)} ${period(row)}`;
+export const suspectLabel = (row) => `${row.symptom} ${period(row)}`;
 
 const suspectRow = (row) => ({
   parts: [
-    line("suspect", `${place(row)} ${row.until ? "lost" : "loses"} ${rate(row.loss)}`, period(row)),
+    line("suspect", `${row.suspect} ${row.symptom}`, period(row)),
     line("note", `${row.interval.map(rate).join(" to ")}; odds of 10^${Math.round(row.evidence)}; hurts at least ${flows(row.lossy_flows)}`),
-    row.alike.length ? line("was", `The paths cannot tell it from ${row.alike.map(place).join(", ")}`) : null,
+    row.alike.length ? line("was", `The paths cannot tell it from ${row.alike_suspects.join(", ")}`) : null,
     ...row.hurt.map((one) => line("note", `${end(one.src, one.sport)} → ${end(one.dst, one.dport)}`)),
   ],
-  choice: { tab: "flows", link: row.link?.map((id) => `id:${id}`) ?? null, through: row.link ? null : `id:${row.switch}` },
+  choice: {
+    tab: "flows",
+    link: row.place === "link" ? row.link.map((id) => `id:${id}`) : null,
+    through: row.place === "switch" ? `id:${row.switch}` : null,
+  },
 });
 
 const decoderRow = (row) => ({

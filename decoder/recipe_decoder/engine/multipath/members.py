@@ -8,7 +8,7 @@ from recipe_codes.decoding.known import same_path
 from recipe_common.jit import compiled, signed
 from recipe_decoder.engine.arena import Arena, allocate, block_size, has_room, records_at_each_word, resize
 from recipe_decoder.engine.event_buffer import MOST_SHARE_BLOCKS
-from recipe_decoder.engine.memory import SPREAD, Engine, Spreads, owner
+from recipe_decoder.engine.memory import Engine, Part, Spreads, owner
 
 REMAINDER = 0  # The member for packets that fit no path.
 NONE = -1
@@ -56,13 +56,13 @@ def _stride(engine: Engine) -> int:
 
 @compiled
 def _place(engine: Engine, slot: int, number: int) -> int:
-    return engine.arena.starts[owner(slot, SPREAD)] + _HEAD_WORDS + number * _stride(engine)
+    return engine.arena.starts[owner(slot, Part.SPREAD)] + _HEAD_WORDS + number * _stride(engine)
 
 
 @compiled
 def head(engine: Engine, slot: int) -> Record:
     """Like a member, it is valid until the next allocation."""
-    return engine.spreads.heads[engine.arena.starts[owner(slot, SPREAD)]]
+    return engine.spreads.heads[engine.arena.starts[owner(slot, Part.SPREAD)]]
 
 
 @compiled
@@ -86,8 +86,8 @@ def _clear(engine: Engine, start: int, size: int) -> None:
 @compiled
 def open_spread(engine: Engine, slot: int) -> None:
     flow, size = engine.table.flows[slot], _HEAD_WORDS + 4 * _stride(engine)
-    allocate(engine.arena, owner(slot, SPREAD), size)
-    _clear(engine, engine.arena.starts[owner(slot, SPREAD)], size)
+    allocate(engine.arena, owner(slot, Part.SPREAD), size)
+    _clear(engine, engine.arena.starts[owner(slot, Part.SPREAD)], size)
     spread = head(engine, slot)
     spread.members, spread.proofs = 1, flow.proofs
     spread.current = spread.proven = spread.announced = NONE
@@ -98,10 +98,10 @@ def open_spread(engine: Engine, slot: int) -> None:
 @compiled
 def make_room(engine: Engine, slot: int) -> None:
     """For one more member. This comes before the path is picked up, as it moves the arena's blocks."""
-    size = block_size(engine.arena, engine.arena.starts[owner(slot, SPREAD)])
+    size = block_size(engine.arena, engine.arena.starts[owner(slot, Part.SPREAD)])
     is_full = _HEAD_WORDS + (head(engine, slot).members + 1) * _stride(engine) > size
     if is_full and size < MOST_WORDS and has_room(engine.arena, size):
-        resize(engine.arena, owner(slot, SPREAD), min(2 * size, MOST_WORDS), engine.spreads.scratch)
+        resize(engine.arena, owner(slot, Part.SPREAD), min(2 * size, MOST_WORDS), engine.spreads.scratch)
 
 
 @compiled
@@ -114,7 +114,7 @@ def add(engine: Engine, slot: int, path: Blocks) -> int:
             return number
         is_needed = number == spread.current or number == spread.proven or number == spread.announced
         chosen = chosen if is_needed or member(engine, slot, number).in_period else number
-    size = block_size(engine.arena, engine.arena.starts[owner(slot, SPREAD)])
+    size = block_size(engine.arena, engine.arena.starts[owner(slot, Part.SPREAD)])
     if _HEAD_WORDS + (spread.members + 1) * _stride(engine) <= size:
         chosen = signed(spread.members)
         spread.members += 1

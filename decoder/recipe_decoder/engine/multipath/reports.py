@@ -4,12 +4,13 @@ import math
 
 from recipe_codes.arrays import Record
 from recipe_common.jit import cold, compiled
-from recipe_decoder.engine import event_buffer, trouble
+from recipe_decoder.engine import trouble
 from recipe_decoder.engine.arena import release
-from recipe_decoder.engine.event_buffer import append_block, append_path, begin_path, post, post_path
-from recipe_decoder.engine.memory import SINGLE, SPREAD, TOLD, Engine, owner
+from recipe_decoder.engine.event_buffer import Post, append_block, append_path, begin_path, post, post_path
+from recipe_decoder.engine.memory import Engine, Part, owner
 from recipe_decoder.engine.multipath import members, search
 from recipe_decoder.engine.multipath.members import NONE, REMAINDER, head, member
+from recipe_decoder.engine.states import State, Trigger, fire
 
 SECOND = 10**9
 HOLD = 512  # Packets in a row that show a flow to be on a single path.
@@ -89,7 +90,7 @@ def _is_news(engine: Engine, slot: int, is_last: bool) -> bool:
 @cold
 def _tell(engine: Engine, slot: int) -> None:
     flow, spread, total = engine.table.flows[slot], head(engine, slot), _total(engine, slot)
-    post(engine.events, event_buffer.MULTIPATH, flow).path = begin_path(engine.events, 0)
+    post(engine.events, Post.MULTIPATH, flow).path = begin_path(engine.events, 0)
     paths, rest = 0, total
     for number in range(1, spread.members):
         taken = member(engine, slot, number)
@@ -103,7 +104,8 @@ def _tell(engine: Engine, slot: int) -> None:
             append_block(engine.events, taken.in_period)
             append_block(engine.events, taken.blocks)
             append_path(engine.events, engine.arena.quarters[members.path_span(engine, slot, number)])
-    member(engine, slot, REMAINDER).told_share, spread.told_runs, flow.spread = rest / total, spread.period_runs, TOLD
+    member(engine, slot, REMAINDER).told_share, spread.told_runs = rest / total, spread.period_runs
+    fire(flow, Trigger.SHARES_TOLD)
 
 
 @compiled
@@ -118,15 +120,15 @@ def settle(engine: Engine, slot: int) -> None:
     """Tell what was held back of the single path, and stop sorting."""
     flow, spread, quarters = engine.table.flows[slot], head(engine, slot), engine.arena.quarters
     if spread.proven != spread.announced and spread.proven != NONE:
-        event = event_buffer.CONFIRMED if spread.announced == NONE else event_buffer.CHANGED
+        event = Post.CONFIRMED if spread.announced == NONE else Post.CHANGED
         path = quarters[members.path_span(engine, slot, spread.proven)]
         record = post_path(engine.events, event, flow, path, spread.evidence, engine.rules.fragments)
         if spread.announced != NONE:
             record.previous = append_path(engine.events, quarters[members.path_span(engine, slot, spread.announced)])
             flow.flaps = min(flow.flaps + 1, _MOST_FLAPS) if hold_factor(flow) > 1 else 1
             flow.changed_at = flow.last_time // SECOND & 0xFFFF
-    flow.spread = SINGLE
-    release(engine.arena, owner(slot, SPREAD))
+    fire(flow, Trigger.SETTLING)
+    release(engine.arena, owner(slot, Part.SPREAD))
     trouble.drop_sample(engine, slot)
 
 
@@ -138,7 +140,7 @@ def _follow_changes(engine: Engine, slot: int) -> int:
     """
     flow, spread, total = engine.table.flows[slot], head(engine, slot), _total(engine, slot)
     window, has_changed, left = max(flow.packets - spread.window_start, 1), False, 0
-    least_silence = _SILENT_GAPS * _OVERLAP if flow.spread == TOLD else hold_factor(flow) * HOLD
+    least_silence = _SILENT_GAPS * _OVERLAP if flow.spread == State.TOLD else hold_factor(flow) * HOLD
     for number in range(spread.members):
         taken = member(engine, slot, number)
         silence = max(_SILENT_GAPS * (taken.gap or spread.longest_gap), least_silence)
@@ -163,9 +165,9 @@ def close_window(engine: Engine, slot: int) -> None:
     left, spread, live = _follow_changes(engine, slot), head(engine, slot), live_paths(engine, slot)
     is_alone = left == 1 and not _is_live(engine, slot, REMAINDER, _total(engine, slot))
     is_ripe = is_alone or spread.period_runs >= _LEAST_RUNS or flow.last_time - spread.period_start_ns >= _PATIENCE_NS
-    if is_ripe and live and (_is_news(engine, slot, False) if flow.spread == TOLD else is_mixed(engine, slot)):
+    if is_ripe and live and (_is_news(engine, slot, False) if flow.spread == State.TOLD else is_mixed(engine, slot)):
         _tell(engine, slot)
-    if is_alone and flow.spread == TOLD and spread.proven == spread.current:
+    if is_alone and flow.spread == State.TOLD and spread.proven == spread.current:
         settle(engine, slot)
     else:
         members.start_window(engine, slot)
@@ -176,7 +178,7 @@ def conclude(engine: Engine, slot: int) -> bool:
     """At the end of the flow, or of its carrier. Returns whether its paths were told."""
     flow = engine.table.flows[slot]
     search.search(engine, slot)
-    live, is_told = live_paths(engine, slot), flow.spread == TOLD
+    live, is_told = live_paths(engine, slot), flow.spread == State.TOLD
     if is_told:
         is_due = live > 0 and _is_news(engine, slot, True)
     else:
@@ -188,6 +190,6 @@ def conclude(engine: Engine, slot: int) -> bool:
     if is_due or is_told or head(engine, slot).proven != NONE:
         settle(engine, slot)
     else:  # Its packets are still needed, to find the cause.
-        flow.spread = SINGLE
-        release(engine.arena, owner(slot, SPREAD))
+        fire(flow, Trigger.SETTLING)
+        release(engine.arena, owner(slot, Part.SPREAD))
     return is_due or is_told

@@ -2,15 +2,15 @@
 
 from recipe_codes.arrays import Record
 from recipe_codes.decoding import family, sample
-from recipe_common.jit import cold, compiled, signed
-from recipe_decoder.engine import causes, event_buffer, trouble
+from recipe_common.jit import cold, compiled
+from recipe_decoder.engine import causes, marks, trouble
 from recipe_decoder.engine.arena import resize
-from recipe_decoder.engine.memory import SAMPLE, SINGLE, SORTING, TOLD, Engine, held, owner, stop_sampling
+from recipe_decoder.engine.memory import Engine, Part, held, owner, stop_sampling
 from recipe_decoder.engine.multipath import members, reports, search
 from recipe_decoder.engine.multipath.members import MOST_UNEXPLAINED, NONE, REMAINDER, head, member
 from recipe_decoder.engine.multipath.reports import HOLD, SECOND
-from recipe_decoder.engine.states import State
-from recipe_ebpf.wire import KIND_OPTION_D
+from recipe_decoder.engine.states import State, Trigger, fire
+from recipe_events.flows import Reason
 
 WORDS_FOR_A_PACKET = members.MOST_WORDS + 2 * MOST_UNEXPLAINED + 2  # The most that `take` may allocate.
 _WINDOW, _WINDOW_FOR_A_PATH, _SLOW_WINDOW = 400, 16, 64  # Packets. The last is enough after a second.
@@ -25,7 +25,7 @@ def is_wanted(engine: Engine, flow: Record, seen: Record) -> bool:
     if seen.hops > engine.rules.max_hops:
         return False
     is_in_doubt = flow.failures > 0 or (flow.hops > 0 and flow.path_hops > 0)
-    return flow.spread != SINGLE or (is_in_doubt and not causes.looks_unmarked(flow))
+    return flow.spread != State.SINGLE or (is_in_doubt and not causes.looks_unmarked(flow))
 
 
 @compiled
@@ -35,7 +35,7 @@ def _add_proven(engine: Engine, slot: int) -> None:
     flow, spread, count = engine.table.flows[slot], head(engine, slot), head(engine, slot).members
     spread.proven = members.add(engine, slot, held(engine, slot).path)
     spread.proofs, spread.evidence = flow.proofs, flow.source
-    if spread.announced == NONE and flow.spread != TOLD:
+    if spread.announced == NONE and flow.spread != State.TOLD:
         spread.announced = spread.proven
     if spread.proven != NONE and engine.rules.is_rs:
         search.claim(engine, slot, spread.proven)
@@ -54,7 +54,7 @@ def _find_member(engine: Engine, slot: int, seen: Record) -> int:
         if number != REMAINDER and (not seen.hops or seen.hops * rules.fragments == len(path)):
             if tagged != len(path):
                 tag, tagged = (
-                    family.read_packet(rules, seen.hash, signed(seen.kind == KIND_OPTION_D), len(path)),
+                    family.read_packet(rules, seen.hash, marks.by_degree(seen.kind), len(path)),
                     len(path),
                 )
             if family.codeword(rules, tag, path) == seen.codeword:
@@ -75,7 +75,7 @@ def _keep(engine: Engine, slot: int, seen: Record) -> bool:
         return False
     if flow.kept == sample.size(held(engine, slot).sample_room):
         room = min(max(2 * flow.kept, _FIRST_ROOM), MOST_UNEXPLAINED)
-        resize(engine.arena, owner(slot, SAMPLE), 2 * room, engine.spreads.scratch)
+        resize(engine.arena, owner(slot, Part.SAMPLE), 2 * room, engine.spreads.scratch)
     sample.put(held(engine, slot).sample_room, flow.kept, seen.hash, seen.codeword, seen.hops, flow.packets)
     flow.kept += 1
     spread = head(engine, slot)
@@ -96,10 +96,10 @@ def _has_lasting_trouble(engine: Engine, slot: int) -> bool:
 def take(engine: Engine, slot: int, seen: Record) -> None:
     flow = engine.table.flows[slot]
     stop_sampling(engine, flow)  # The sink's samples are the first packet of each tick, which is no fair share.
-    if flow.spread == SINGLE:
+    if flow.spread == State.SINGLE:
         trouble.drop_sample(engine, slot)
         members.open_spread(engine, slot)
-        flow.spread = SORTING
+        fire(flow, Trigger.DOUBT)
         if flow.path_hops:
             _add_proven(engine, slot)
             member(engine, slot, 1).first, member(engine, slot, 1).last = 1, flow.packets - 1
@@ -117,12 +117,12 @@ def take(engine: Engine, slot: int, seen: Record) -> None:
         spread = head(engine, slot)
         spread.next_search = spread.unexplained + min(max(flow.kept // 2, _SEARCH_EVERY), MOST_UNEXPLAINED - flow.kept)
     if _has_lasting_trouble(engine, slot):
-        trouble.report_lasting(engine, slot, event_buffer.DISAGREE)
+        trouble.report_lasting(engine, slot, Reason.EQUATIONS_DISAGREE)
 
     spread, hold = head(engine, slot), reports.hold_factor(flow)
     run, window = flow.packets + 1 - spread.run_start, flow.packets - spread.window_start
     is_steady = run >= hold * HOLD or (run >= _SLOW_HOLD and flow.last_time - spread.run_start_ns >= hold * SECOND)
-    if flow.spread == SORTING and number == spread.proven and is_steady and not reports.is_mixed(engine, slot):
+    if flow.spread == State.SORTING and number == spread.proven and is_steady and not reports.is_mixed(engine, slot):
         reports.settle(engine, slot)
     elif window >= max(_WINDOW, _WINDOW_FOR_A_PATH * spread.members) or (
         window >= _SLOW_WINDOW and flow.last_time - spread.window_start_ns >= SECOND

@@ -8,18 +8,20 @@ from recipe_codes.arrays import Ints, Record, Records, Word
 from recipe_codes.hashing import absorb
 from recipe_common.jit import compiled, entry_point, signed
 from recipe_common.jit_reference import by_reference
-from recipe_decoder.engine import event_buffer, table
-from recipe_decoder.engine.event_buffer import SPAN_BITS
+from recipe_decoder.engine import table
+from recipe_decoder.engine.event_buffer import SPAN_BITS, Post
 from recipe_decoder.engine.traffic import gaps, unsure
-from recipe_ebpf.wire import AMOUNTS, PACKETS, SEGMENT_CAPTURED, SEGMENT_FIRST, SEGMENT_NUMBERED, SEGMENT_SWEPT
+from recipe_ebpf.records import AMOUNTS, PACKETS
+from recipe_ebpf.wire import FLOW_WORDS, SEGMENT_CAPTURED, SEGMENT_FIRST, SEGMENT_NUMBERED, SEGMENT_SWEPT
 
 # What is known of the way of a flow's packets that are not booked yet.
 SEARCHING, ON_PATH, IN_DOUBT, ON_SEVERAL = range(4)
 ENTRIES, CLOCK, PATHLESS, CLOSED_UP_TO = range(4)  # The places in `Books.counts`.
 
-WAIT_FOR_ORIGINAL_NS = 100_000_000
-_ENTRY_CAPACITY, _MOST_ENTRIES_AT_ONCE = 16_384, 4
-_NOBODY = 2**63 - 1
+WAIT_FOR_ORIGINAL_NS = 100_000_000  # Longer than any reordering, and short beside an interval.
+_ENTRY_CAPACITY = 16_384  # Python empties them when they are full, so this only sets how often.
+_MOST_ENTRIES_AT_ONCE = 4  # One step books two flows at most: one that is evicted, and the packet's own.
+_NOBODY = 2**63 - 1  # As `first_span` of a free slot, so that no span is its own.
 
 SUMS = [
     ("amounts", "i8", AMOUNTS),
@@ -29,9 +31,9 @@ SUMS = [
     ("verdicts", "f8", unsure.COLUMNS),
 ]
 # `kind` is twice a gap's class, plus 1 if it looks like a loss.
-ENTRY = np.dtype([("key", "u8", 5), ("path", "u8"), ("kind", "i8"), *SUMS])
+ENTRY = np.dtype([("key", "u8", FLOW_WORDS), ("path", "u8"), ("kind", "i8"), *SUMS])
 # What the engine tells of a flow's path. `path` is a digest, and never 0.
-NOTICE = np.dtype([("time", "i8"), ("flow", "u8", 5), ("path", "u8"), ("event", "i8")])
+NOTICE = np.dtype([("time", "i8"), ("flow", "u8", FLOW_WORDS), ("path", "u8"), ("event", "i8")])
 _ACCOUNT = np.dtype(
     [
         *table.LINK_FIELDS,
@@ -147,6 +149,7 @@ def _count_span(books: Books, number: int) -> None:
 def _is_span_due(spans: gaps.Spans, now: int) -> bool:
     waiting = spans.counts[gaps.MADE] - spans.counts[gaps.BOOKED]
     is_old = gaps.span(spans, spans.counts[gaps.BOOKED] + 1).time <= now - WAIT_FOR_ORIGINAL_NS
+    # The next packet may add two spans at each step of its walk, and none may overwrite one that is not booked.
     return waiting > 0 and (is_old or waiting > gaps.CAPACITY - 2 * gaps.LONGEST_WALK - 2)
 
 
@@ -190,13 +193,13 @@ def _take_segment(books: Books, seen: Record) -> None:
 @compiled
 def _take_notice(books: Books, notice: Record) -> None:
     slot = signed(table.find(books.table, notice.flow, table.anticipate(books.table, notice.flow)))
-    flow, holds = books.table.flows[slot], notice.event >= event_buffer.PATH_HOLDS
-    if not slot or (flow.state == ON_SEVERAL and flow.path and notice.event == event_buffer.PATH_HOLDS):
+    flow, holds = books.table.flows[slot], notice.event >= Post.PATH_HOLDS
+    if not slot or (flow.state == ON_SEVERAL and flow.path and notice.event == Post.PATH_HOLDS):
         return  # A sprayed flow has short runs on one path by chance.
     if flow.state == ON_PATH and not (holds and notice.path == flow.path):
         _book(books, flow)
         flow.state, flow.previous, flow.doubted_at = IN_DOUBT, flow.path, notice.time
-    if notice.event == event_buffer.PATHS_MIXED:
+    if notice.event == Post.PATHS_MIXED:
         flow.state = ON_SEVERAL
     elif holds:
         if flow.state == ON_SEVERAL:

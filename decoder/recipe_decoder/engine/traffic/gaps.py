@@ -10,19 +10,26 @@ import numpy as np
 
 from recipe_codes.arrays import Ints, Record, Records
 from recipe_common.jit import compiled, signed
-from recipe_ebpf.wire import LARGEST_JUMP, LARGEST_WINDOW, PACKETS, SEGMENT_ACK, SEGMENT_CAPTURED, SEGMENT_SYN
+from recipe_ebpf.records import PACKETS
+from recipe_ebpf.wire import LARGEST_JUMP, LARGEST_WINDOW, SEGMENT_ACK, SEGMENT_CAPTURED, SEGMENT_SYN
 
 # A span is a gap, or what filled one: a retransmission, the late original, either of them, or both.
 OPEN, RESENT, LATE, UNSURE, NEEDLESS = range(5)
 MADE, BOOKED = range(2)  # The places in `Spans.counts`. Spans are numbered from 1.
 
+# A span must last until its gap is filled. A loss makes two or three, so this holds 0.1 s of 400,000 losses a second.
 CAPACITY = 1 << 17
-LONGEST_WALK = 1024
+LONGEST_WALK = 1024  # Spans that one packet may visit, which bounds its cost. Gaps further down stay open.
 _MILLISECOND = 1_000_000
 _DUPLICATE_ACKS = 3  # Before a sender resends without waiting (RFC 5681).
-_LONG_DELAY_NS, _SEVERAL_TICKS_NS = 3 * _MILLISECOND, 5 * _MILLISECOND
+# Queues and processors in one network reorder by less, and a sender's timers take at least about this long.
+_LONG_DELAY_NS = 3 * _MILLISECOND
+# Timestamps tick each 1 to 4 ms. A packet that comes this much later with the same one was not sent again.
+_SEVERAL_TICKS_NS = 5 * _MILLISECOND
 # Reordering by up to eight places gives an early fill for three quick ones. Loss alone gives almost none.
-_QUICK_FOR_EACH_EARLY, _LEAST_EARLY_FILLS, _FILLS_REMEMBERED = 5, 3, 256
+_QUICK_FOR_EACH_EARLY = 5
+_LEAST_EARLY_FILLS = 3  # One or two happen on any path, as when a sender moves to another processor.
+_FILLS_REMEMBERED = 256  # Then both counts are halved, so that they follow the path.
 
 SEQUENCE_FIELDS = [
     ("next", "i8"),  # The highest sequence number so far, counted on past 2^32.
@@ -90,6 +97,7 @@ def _split(spans: Spans, gap: Record, at: int, now: int) -> Record:
 @compiled
 def _looks_lost(flow: Record, gap: Record, seen: Record) -> bool:
     """A retransmission takes either three later packets or a timer."""
+    # The bytes past the gap, in packets of this one's size.
     was_overtaken = (flow.next - gap.end) * signed(seen.own[PACKETS]) >= _DUPLICATE_ACKS * _ahead(seen.end, seen.start)
     return was_overtaken or seen.time - gap.opened >= _LONG_DELAY_NS
 
@@ -146,6 +154,7 @@ def _fill(spans: Spans, flow: Record, seen: Record, start: int, end: int) -> Non
     number = flow.highest_span
     for _ in range(LONGEST_WALK):
         found = span(spans, number)
+        # The ring has reused it, or would with the two spans that a fill may add.
         if number <= max(spans.counts[MADE] + 2 - CAPACITY, 0) or found.end <= start:
             return
         number, low, high = found.lower, max(start, found.start), min(end, found.end)

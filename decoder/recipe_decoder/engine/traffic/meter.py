@@ -10,19 +10,22 @@ from recipe_codes.arrays import Ints, Records
 from recipe_codes.code import Code
 from recipe_decoder.engine import event_buffer, table
 from recipe_decoder.engine.event_batch import path_of
-from recipe_decoder.engine.events import HurtFlow, Path, Traffic
+from recipe_decoder.engine.event_buffer import Post
 from recipe_decoder.engine.flow_keys import flows_of
+from recipe_decoder.engine.joining import join_by_time
 from recipe_decoder.engine.limits import Limits
 from recipe_decoder.engine.traffic import counting
 from recipe_decoder.engine.traffic.unsure import Samples
-from recipe_ebpf.wire import PACKETS, SEGMENT
+from recipe_ebpf.records import PACKETS
+from recipe_ebpf.wire import FLOW_WORDS, SEGMENT
+from recipe_events.fields import Path
+from recipe_events.traffic import MOST_HURT, HurtFlow, Traffic
 
-END_OF_TIME = 2**62
-MOST_HURT = 5  # Flows that an event names.
-_KEY_WEIGHTS = np.random.default_rng(0).integers(2**64, size=5, dtype=np.uint64) | np.uint64(1)
-_MOST_WAITING_ENTRIES = 1 << 19
+END_OF_TIME = 2**62  # With room for an offset to be added.
+# A flow's key times these is one number to sort by. Two flows share it once in 2^64.
+_KEY_WEIGHTS = np.random.default_rng(0).integers(2**64, size=FLOW_WORDS, dtype=np.uint64) | np.uint64(1)
+_MOST_WAITING_ENTRIES = 1 << 19  # Some 80 MB. Beyond it they are merged before the interval ends.
 _LEAST_STEP_NS = 10**9  # Less may be a pause between reading the two clocks.
-_SEGMENT_BYTES = f"V{SEGMENT.itemsize}"
 
 
 def _groups(*columns: NDArray[Any]) -> tuple[Ints, Ints]:
@@ -79,7 +82,7 @@ class TrafficMeter:
         notices = np.zeros(len(records), counting.NOTICE)
         counting.write_notices(records, blocks, notices)
         self._notices.append(notices)
-        proven = np.flatnonzero(records["event"] >= event_buffer.PATH_HOLDS)
+        proven = np.flatnonzero(records["event"] >= Post.PATH_HOLDS)
         digests, firsts = np.unique(notices["path"][proven], return_index=True)
         for digest, span in zip(digests.tolist(), records["path"][proven[firsts]].tolist(), strict=True):
             if digest not in self._paths:
@@ -159,7 +162,7 @@ class TrafficMeter:
         events = sorted(self._events(time_ns, seconds), key=lambda event: event.path)
         self._lost_before = self._reports_lost
         accounts = self._books.table.flows[: self._books.table.counts[table.USED]]
-        if len(self._paths) > 2 * len(accounts):
+        if len(self._paths) > 2 * len(accounts):  # Each account needs two at most, so some are dead.
             in_use = np.unique(np.concatenate([accounts["path"], accounts["previous"], notices["path"]])).tolist()
             self._paths = {digest: self._paths[digest] for digest in in_use if digest in self._paths}
         return events
@@ -168,10 +171,7 @@ class TrafficMeter:
         """The engine has seen all packets before `until_ns`, so later segments wait. `offset_ns` gives wall time."""
         self._follow_clock(offset_ns)
         if len(self._segments):
-            # As plain bytes, or numpy would copy them field by field.
-            segments = np.concatenate([part.view(_SEGMENT_BYTES) for part in (self._segments, segments)]).view(SEGMENT)
-            if (np.diff(segments["time"]) < 0).any():
-                segments = segments.take(np.argsort(segments["time"], kind="stable"))
+            segments = join_by_time([self._segments, segments])
         notices, events = np.concatenate(self._notices), list[Traffic]()
         times = np.maximum.accumulate(np.maximum(segments["time"], self._latest_ns))
         notices = notices[np.argsort(notices["time"], kind="stable")]

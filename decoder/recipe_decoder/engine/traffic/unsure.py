@@ -2,6 +2,9 @@
 
 Within one millisecond, TCP's timestamps cannot tell a retransmission from a late original. They do where a tick of
 the sender's clock happens to fall in between, and those gaps are a sample of all that were filled as quickly.
+
+docs/losses.md derives the formulas under "Gaps within one tick". The weights and thresholds were fitted to Linux
+senders on veth, against what nftables dropped; tests/end_to_end/test_losses.py holds them to that.
 """
 
 import math
@@ -12,15 +15,20 @@ from numba.cpython.unsafe.numbers import leading_zeros
 from recipe_codes.arrays import Floats, Ints
 from recipe_common.jit import compiled
 
+# Each class of delay is twice the last, so the seventh starts at half a tick, where most gaps are decided anyway.
 _DELAYS, _SHORTEST_DELAY_NS = 7, 16_000
 CLASSES = 2 * _DELAYS
 # Gaps by verdict, and how many of the first and third kind a tick would have shown if they all were losses.
 RESENT, LATE, UNSURE, NEEDLESS, TICKS, COLUMNS = range(6)
 
 _WEIGHT_OF_NEEDLESS = 0.2  # A second copy shows reordering too, and far more often than a tick does.
-_ENOUGH_REORDERED = 10
+_ENOUGH_REORDERED = 10  # Cases from which to scale: so many give a ratio to within a third.
+# If losses should have shown so often and none did, there were few: that happens once in e^4 = 55 times. With no
+# reordering to explain the gaps instead, it takes more.
 _ENOUGH_TICKS, _ENOUGH_TICKS_ALONE = 4, 12
-_FADING, _FORGOTTEN = 0.8, 0.05  # From one interval to the next.
+_FADING = 0.8  # From one interval to the next, so a sample spans about five.
+_FORGOTTEN = 0.05  # Of one gap.
+_MEAN_TIME_TO_A_TICK_NS = 650_000
 
 
 @compiled
@@ -32,7 +40,7 @@ def class_of(delay_ns: int, packets: int) -> int:
 @compiled
 def chance_of_a_tick(delay_ns: int) -> float:
     """Fitted to Linux senders. More time passes for them, as the packet that showed the gap has queued."""
-    return 1 - math.exp(-delay_ns / 650_000)
+    return 1 - math.exp(-delay_ns / _MEAN_TIME_TO_A_TICK_NS)
 
 
 def _at_longer_delays(counts: Floats) -> Floats:
@@ -59,9 +67,11 @@ def _share_lost(sample: Floats, if_unknown: Floats) -> tuple[Floats, Floats]:
         # A tick shows a late original less often than a loss, so where those are many, the ticks alone count.
         by_verdicts, by_ticks = resent / (resent + late), sure * ((resent + unsure) / ticks - 1) / unsure
         share = np.nan_to_num(np.fmin(by_verdicts, by_ticks / (1 - by_verdicts))).clip(0, 1)
+        # At most twice as many as the ticks could have missed.
         beyond = np.fmin(_share_beyond_reordering(reordered, unsure), 2 * (resent + _ENOUGH_TICKS) / ticks)
         share = np.fmax(share, beyond * (all_resent > all_late) * (unsure > 0)).clip(0, 1)
         overall = np.where(all_late >= 1, all_resent / (all_resent + all_late), 1)
+    # Nothing reorders by that much on this path, so these are all losses.
     share[(resent > 0) & is_past_reordering & (all_resent > all_late)] = 1
     is_known = (resent + late >= 1) | (ticks >= np.where(is_past_reordering, _ENOUGH_TICKS_ALONE, _ENOUGH_TICKS))
     return share, np.where(is_known, share, np.minimum(overall, if_unknown))

@@ -7,7 +7,7 @@ import numpy as np
 from recipe_codes.arrays import Bytes, Records
 from recipe_common.errors import RecipeError
 from recipe_common.jit import compiled, entry_point, signed
-from recipe_decoder.sources.capture.frames import big, little
+from recipe_decoder.sources.capture.headers import big, little
 
 MAX_RECORD = 16 << 20
 MAX_INTERFACES = 4096

@@ -16,7 +16,7 @@ from recipe_codes.code import Code
 from recipe_common.errors import RecipeError
 from recipe_common.files import FilePath
 from recipe_decoder.sources import NO_SEGMENTS, Arrivals
-from recipe_decoder.sources.capture import copies, frames, segments, tallies
+from recipe_decoder.sources.capture import copies, frames, parsing, segments, tallies
 from recipe_decoder.sources.capture.containers import DamageError, Pcap, Pcapng, recognise
 from recipe_decoder.sources.capture.scope import keep_in_scope
 from recipe_ebpf import wire
@@ -27,7 +27,7 @@ ENOUGH_SNAP_LENGTH = 160
 _CHUNK = 1 << 20
 _BATCH = 16_384
 _PAUSE_SECONDS = 0.5
-_COOKED = {frames.COOKED, frames.COOKED_V2}
+_COOKED = {parsing.COOKED, parsing.COOKED_V2}
 
 
 def _pauses(stream: Any) -> bool:
@@ -70,7 +70,7 @@ class _Stream:
     def __init__(self, code: Code, record: np.dtype[Any], convert: Callable[..., int]) -> None:
         self._reading, self._convert, self.last_copies = _reading(code), convert, copies.LastCopies(record)
         self._out, self._sightings = np.zeros(_BATCH, record), np.zeros(_BATCH, copies.SIGHTING)
-        self.counts = np.zeros(frames.OUTCOMES, np.int64)
+        self.counts = np.zeros(parsing.OUTCOMES, np.int64)
 
     def take(self, data: Bytes, found: Records, has_copies: bool) -> Records:
         count = self._convert(self._reading, data, found, self._out, self._sightings, self.counts)
@@ -129,23 +129,23 @@ def _read_all(
     yield held_back()
     if container is None:
         raise RecipeError(f"{path} is not a pcap or pcapng capture; make one with `tcpdump -w`")
-    untraced.update(dict(zip(frames.REASONS, counts[frames.NOT_IP :].tolist(), strict=True)))
+    untraced.update(dict(zip(parsing.REASONS, counts[parsing.NOT_IP :].tolist(), strict=True)))
     _explain(path, container.link_types, counts.tolist(), warn)
 
 
 def _explain(path: FilePath, link_types: set[int], counts: list[int], warn: Warn) -> None:
     """Say why packets went unused. If none could be used for such a cause, that is an error."""
     problems = []
-    if foreign := link_types - set(frames.LINK_TYPES):
+    if foreign := link_types - set(parsing.LINK_TYPES):
         problems.append(f"link type {min(foreign)} is not supported; capture on an Ethernet interface or `any`")
-    if counts[frames.SNAPPED]:
+    if counts[parsing.SNAPPED]:
         problems.append(
-            f"the snap length is too short for the packet hash in {counts[frames.SNAPPED]} packets; "
+            f"the snap length is too short for the packet hash in {counts[parsing.SNAPPED]} packets; "
             f"capture with `-s {ENOUGH_SNAP_LENGTH}` or more"
         )
-    if problems and not counts[frames.OBSERVED]:
+    if problems and not counts[parsing.OBSERVED]:
         raise RecipeError(f"{path}: {problems[0]}")
-    if not counts[frames.OBSERVED]:
+    if not counts[parsing.OBSERVED]:
         problems.append("no packet carries a codeword; capture after the last switch, and check the code's scope")
     for problem in problems:
         warn(f"{path}: {problem}")

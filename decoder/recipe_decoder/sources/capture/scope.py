@@ -7,6 +7,9 @@ from recipe_codes.arrays import Records, Words
 from recipe_codes.scope import Scope
 from recipe_common.prefixes import Prefix
 from recipe_ebpf import wire
+from recipe_ebpf.carriers import KINDS
+
+_DECIDED = [kind for kind, (carrier, _) in KINDS.items() if not carrier.is_always_there]
 
 
 def _within(addresses: Words, prefix: Prefix) -> NDArray[np.bool_]:
@@ -16,7 +19,7 @@ def _within(addresses: Words, prefix: Prefix) -> NDArray[np.bool_]:
 
 
 def keep_in_scope(records: Records, scope: Scope) -> Records:
-    """Only ipid packets need it: on the option, the first switch has decided."""
+    """Where a packet shows whether it is marked, the first switch has decided."""
     if not (scope.src or scope.dst or scope.protocols or scope.ports):
         return records
     keys = np.ascontiguousarray(records["flow"])
@@ -30,4 +33,4 @@ def keep_in_scope(records: Records, scope: Scope) -> Records:
     if scope.ports:
         listed = wire.port_table(scope)
         keep &= listed[flows["sport"]] | listed[flows["dport"]] | (flows["proto"] == wire.ICMP)
-    return records[keep | (records["kind"] != wire.KIND_IPID)]
+    return records[keep | np.isin(records["kind"], _DECIDED)]

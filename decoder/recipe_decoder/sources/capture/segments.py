@@ -8,6 +8,7 @@ import numpy as np
 from recipe_codes.arrays import Bytes, Record, Records, Word, Words
 from recipe_codes.hashing import absorb, pick
 from recipe_common.jit import compiled, signed
+from recipe_decoder.sources.capture import headers as h
 from recipe_ebpf import wire
 
 SLOTS = 1 << 16
@@ -30,7 +31,7 @@ _END_OF_OPTIONS, _NO_OPERATION, _MSS = 0, 1, 2
 
 
 @compiled
-def recall(memory: Records, source: Word, target: Word, ports: int) -> Record:
+def _recall(memory: Records, source: Word, target: Word, ports: int) -> Record:
     flow = absorb(absorb(absorb(source, 0), target), ports)
     slot = memory[pick(absorb(flow, 0), len(memory))]
     if slot.flow != flow:
@@ -40,12 +41,24 @@ def recall(memory: Records, source: Word, target: Word, ports: int) -> Record:
 
 
 @compiled
+def recall(memory: Records, flow: Words) -> Record:
+    return _recall(memory, flow[wire.SOURCE_WORD + 1], flow[wire.TARGET_WORD + 1], signed(flow[wire.PORTS_WORD]))
+
+
+@compiled
+def _recall_reverse(memory: Records, flow: Words) -> Record:
+    ports = signed(flow[wire.PORTS_WORD])
+    swapped = ports >> wire.DPORT_SHIFT & 0xFFFF | (ports & 0xFFFF) << wire.DPORT_SHIFT | wire.TCP << wire.PROTO_SHIFT
+    return _recall(memory, flow[wire.TARGET_WORD + 1], flow[wire.SOURCE_WORD + 1], swapped)
+
+
+@compiled
 def was_left_unmarked(memory: Records, flow: Words, ident: int, proto: int, pushes: bool) -> bool:
     """As ipid.h decides it."""
     place = (ident - wire.UNMARKED_ID) & 0xFFFF
     if place >= (wire.MOST_TCP_SEGMENTS if proto == wire.TCP else wire.MOST_UDP_SEGMENTS * (proto == wire.UDP)):
         return False
-    state = recall(memory, flow[1], flow[3], signed(flow[4]))
+    state = recall(memory, flow)
     if place and not state.in_burst:
         return False
     state.in_burst = not pushes
@@ -55,21 +68,20 @@ def was_left_unmarked(memory: Records, flow: Words, ident: int, proto: int, push
 @compiled
 def note_handshake(memory: Records, flow: Words, tcp: Bytes) -> None:
     """Each end's offer limits both directions: it tells the MTU of that end's own link."""
-    at, end = 20, min(4 * (tcp[12] >> 4), len(tcp))
+    at, end = h.TCP_SIZE, min(h.tcp_header_size(tcp), len(tcp))
     while at + 4 <= end and tcp[at] not in (_END_OF_OPTIONS, _MSS):
         at += 1 if tcp[at] == _NO_OPERATION else max(tcp[at + 1], 2)
     if at + 4 <= end and tcp[at] == _MSS:
-        offer, ports = signed(tcp[at + 2]) << 8 | tcp[at + 3], signed(flow[4])
-        offer += 20 * (flow[0] != 0)  # As it would be with IPv4's shorter header.
-        reverse = ports >> 16 & 0xFFFF | (ports & 0xFFFF) << 16 | wire.TCP << 32
-        for state in (recall(memory, flow[1], flow[3], ports), recall(memory, flow[3], flow[1], reverse)):
+        # As it would be with IPv4's shorter header.
+        offer = h.big(tcp, at + 2, 2) + (h.IPV6_SIZE - h.IPV4_SIZE) * (flow[wire.SOURCE_WORD] != 0)
+        for state in (recall(memory, flow), _recall_reverse(memory, flow)):
             state.mss, state.segment = min(offer, state.mss or offer), 0
 
 
 @compiled
 def later_segments(state: Record, payload: int, headers: int, pushes: bool) -> int:
     """How many segments of a packet come after its first. One without PSH ends with a full segment."""
-    expected = max(state.mss + 40 - headers if state.mss else 1500 - headers, 1)
+    expected = max(state.mss + h.IPV4_SIZE + h.TCP_SIZE - headers if state.mss else 1500 - headers, 1)
     if payload % (state.segment or expected):
         found = 0 if payload % expected else expected
         for mtu in wire.COMMON_MTUS:

@@ -2,26 +2,32 @@
 
 from recipe_codes.arrays import Bytes, Ints, Record, Records
 from recipe_common.jit import compiled, entry_point, signed
+from recipe_decoder.sources.capture import headers as h
 from recipe_decoder.sources.capture import segments
-from recipe_decoder.sources.capture.frames import PARSED, Packet, Reading, big, identify, is_jumbo, locate, parse
+from recipe_decoder.sources.capture.frames import Reading, identify, locate
+from recipe_decoder.sources.capture.headers import big
+from recipe_decoder.sources.capture.parsing import PARSED, Packet, is_jumbo, parse
 from recipe_ebpf import wire
+from recipe_ebpf.records import BYTES, DATA_PACKETS, PACKETS, TRAIN_PACKETS
 
-_FIN, _SYN, _RST, _PSH, _ACK = 1, 2, 4, 8, 16
-_TIMESTAMPS_FIRST = 0x0101080A
 _TRAIN_NS = 100_000_000  # tally.h counts this in the kernel's ticks.
 
 
 @compiled
 def _read_sequence(tcp: Bytes, payload: int, seen: Record) -> None:
-    flags = signed(tcp[13])
-    if not flags & _RST:
+    flags = signed(tcp[h.TCP_FLAGS])
+    if not flags & h.RST:
         seen.flags |= (
-            wire.SEGMENT_NUMBERED | wire.SEGMENT_SYN * (flags & _SYN > 0) | wire.SEGMENT_ACK * (flags & _ACK > 0)
+            wire.SEGMENT_NUMBERED | wire.SEGMENT_SYN * (flags & h.SYN > 0) | wire.SEGMENT_ACK * (flags & h.ACK > 0)
         )
-        seen.start = big(tcp, 4, 4)
-        seen.end = big(tcp, 4, 4) + payload + (flags & _FIN) + (flags & _SYN > 0)
-        has_stamp = len(tcp) >= 28 and tcp[12] >> 4 >= 8 and big(tcp, 20, 4) == _TIMESTAMPS_FIRST
-        seen.stamp = max(big(tcp, 24, 4), 1) if has_stamp else 0
+        seen.start = big(tcp, h.TCP_SEQUENCE, 4)
+        seen.end = big(tcp, h.TCP_SEQUENCE, 4) + payload + (flags & h.FIN) + (flags & h.SYN > 0)
+        has_stamp = (
+            len(tcp) >= h.TCP_STAMP + 4
+            and h.tcp_header_size(tcp) >= h.STAMPED_TCP_SIZE
+            and big(tcp, h.TCP_SIZE, 4) == h.TIMESTAMPS_FIRST
+        )
+        seen.stamp = max(big(tcp, h.TCP_STAMP, 4), 1) if has_stamp else 0
 
 
 @compiled
@@ -30,22 +36,25 @@ def _count(reading: Reading, packet: Packet, seen: Record) -> None:
     follows = True
     seen.flags = wire.SEGMENT_CAPTURED
     if packet.mark:
-        headers -= wire.OPTION_BYTES_IPV4 if packet.ip[0] >> 4 == 4 else wire.OPTION_BYTES_IPV6
+        headers -= wire.OPTION_BYTES_IPV4 if h.ip_version(packet.ip) == 4 else wire.OPTION_BYTES_IPV6
     headers -= wire.JUMBO_BYTES * is_jumbo(packet.ip)
     if packet.proto == wire.TCP:
-        payload = max(packet.length - 4 * signed(tcp[12] >> 4), 0)
+        payload = max(packet.length - h.tcp_header_size(tcp), 0)
         headers -= payload
         _read_sequence(tcp, payload, seen)
-        if tcp[13] & _SYN:
+        if tcp[h.TCP_FLAGS] & h.SYN:
             segments.note_handshake(reading.flows, seen.flow, tcp)
     if payload:
-        state = segments.recall(reading.flows, seen.flow[1], seen.flow[3], signed(seen.flow[4]))
-        later = segments.later_segments(state, payload, headers, tcp[13] & _PSH != 0)
-        follows = state.data_acknowledgement == big(tcp, 8, 4) and seen.time - state.data_time <= _TRAIN_NS
-        state.data_acknowledgement, state.data_time = big(tcp, 8, 4), seen.time
-    seen.own[wire.PACKETS], seen.own[wire.BYTES] = 1 + later, (1 + later) * headers + payload
-    seen.own[wire.DATA_PACKETS] = (1 + later) * (payload > 0)
-    seen.own[wire.TRAIN_PACKETS] = (1 + later) * (payload > 0) - (not follows)
+        state = segments.recall(reading.flows, seen.flow)
+        later = segments.later_segments(state, payload, headers, tcp[h.TCP_FLAGS] & h.PSH != 0)
+        follows = (
+            state.data_acknowledgement == big(tcp, h.TCP_ACKNOWLEDGEMENT, 4)
+            and seen.time - state.data_time <= _TRAIN_NS
+        )
+        state.data_acknowledgement, state.data_time = big(tcp, h.TCP_ACKNOWLEDGEMENT, 4), seen.time
+    seen.own[PACKETS], seen.own[BYTES] = 1 + later, (1 + later) * headers + payload
+    seen.own[DATA_PACKETS] = (1 + later) * (payload > 0)
+    seen.own[TRAIN_PACKETS] = (1 + later) * (payload > 0) - (not follows)
 
 
 @entry_point

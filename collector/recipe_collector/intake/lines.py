@@ -2,22 +2,22 @@
 
 import json
 from dataclasses import dataclass
-from datetime import datetime
 from itertools import chain
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
 import numpy as np
 
 from recipe_collector import limits
-from recipe_collector.columns import Path, Paths, Port, address_bytes, days_of, flatten, microseconds, mix, sums
 from recipe_collector.errors import UnreadableError
-from recipe_collector.traffic import TrafficEvent, traffic_columns
+from recipe_collector.intake.columns import Path, Paths, days_of, flatten, microseconds, mix, sums
+from recipe_collector.intake.models import column_of, model_of
+from recipe_collector.intake.traffic import TrafficEvent, traffic_columns
+from recipe_events.flows import FLOW_FIELDS
 
-# The numbers are in the store, so they never change.
-KINDS = {"decoded": 1, "confirmed": 2, "changed": 3, "incomplete": 4, "multipath": 5}
-PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
-
+KINDS = FLOW_FIELDS["event"].stored_choices
+COLUMNS = [one for one in FLOW_FIELDS.values() if one.is_column]
+_ALSO_READ = "path", "previous", "paths", "packets"
 _SHORT_LINE, _DEEPEST = 900, 16  # A short line cannot nest deeply enough to trouble a reader.
 
 
@@ -25,24 +25,10 @@ class _Typed(msgspec.Struct):
     event: str
 
 
-class _Share(msgspec.Struct, gc=False):
-    path: Path
-
-
-class _Event(msgspec.Struct, gc=False):
-    event: str
-    time: Annotated[datetime, msgspec.Meta(tz=True)]
-    src: str
-    dst: str
-    proto: str
-    sport: Port
-    dport: Port
-    path: Path | None = None
-    previous: Path | None = None
-    paths: Annotated[list[_Share], msgspec.Meta(max_length=4096)] | None = None
-    packets: Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)] = 0
-
-
+# The other fields stay in the line, whatever they hold.
+_Event = model_of(
+    "Event", (one for one in FLOW_FIELDS.values() if one.is_required or one.is_column or one.name in _ALSO_READ)
+)
 _read_event, _read_type = msgspec.json.Decoder(_Event).decode, msgspec.json.Decoder(_Typed).decode
 _read_traffic = msgspec.json.Decoder(TrafficEvent).decode
 
@@ -70,7 +56,7 @@ def _is_shallow(value: object, room: int) -> bool:
     return room > 0 and all(_is_shallow(part, room - 1) for part in inner)
 
 
-def _read(line: bytes) -> _Event | TrafficEvent | None:
+def _read(line: bytes) -> Any:
     """None for a type that is not stored."""
     if len(line) > _SHORT_LINE and (len(line) > limits.LINE_BYTES or not _is_shallow(json.loads(line), _DEEPEST)):
         raise ValueError("it is too long, or nested too deeply")
@@ -84,7 +70,7 @@ def _read(line: bytes) -> _Event | TrafficEvent | None:
     return _read_traffic(line) if kind == "traffic" else None
 
 
-def _paths_of(event: _Event) -> list[Path]:
+def _paths_of(event: Any) -> list[Path]:
     if event.event == "multipath":
         paths = [one.path for one in event.paths or ()]
         if paths and all(path and all(path) for path in paths):
@@ -94,15 +80,11 @@ def _paths_of(event: _Event) -> list[Path]:
     raise ValueError(f"a `{event.event}` event needs a whole path")
 
 
-def _columns(events: list[_Event], lines: list[bytes]) -> tuple[dict[str, Any], Paths]:
+def _columns(events: list[Any], lines: list[bytes]) -> tuple[dict[str, Any], Paths]:
     columns: dict[str, Any] = {
         "time": microseconds([event.time for event in events]),
         "kind": np.array([KINDS[event.event] for event in events], np.uint8),
-        "src": np.frombuffer(b"".join([address_bytes(event.src) for event in events]), "V16"),
-        "dst": np.frombuffer(b"".join([address_bytes(event.dst) for event in events]), "V16"),
-        "proto": np.array([PROTOCOLS.get(event.proto, 0) for event in events], np.uint8),
-        "sport": np.array([event.sport for event in events], np.uint16),
-        "dport": np.array([event.dport for event in events], np.uint16),
+        **{one.json_name: column_of(one, events) for one in COLUMNS},
     }
     flow = np.ones(len(events), np.uint64)
     halves = [columns[end].view(np.uint64)[half::2] for end in ("src", "dst") for half in (0, 1)]
@@ -119,7 +101,8 @@ def _columns(events: list[_Event], lines: list[bytes]) -> tuple[dict[str, Any], 
         lines = [b"" if later else lines[at] for at, later in zip(owner.tolist(), part.tolist(), strict=True)]
     flat = flatten([*chain.from_iterable(paths), *previous])
     path_ids, previous_ids = flat.ids.reshape(2, -1)
-    packets = np.array([event.packets for event in events], np.uint64)
+    packets = column_of(FLOW_FIELDS["packets"], events)
+    # With its time, this tells a copy of an event. Stores hold it, so it must not follow the columns.
     ids = mix(mix(mix(flow, columns["kind"]), packets), sums(path_ids, parts.cumsum()))
     columns = {name: values[owner] for name, values in (columns | {"id": ids, "flow": flow}).items()}
     columns["day"] = days_of(columns["time"])
@@ -142,7 +125,7 @@ def parse_events(text: bytes, first_line: int = 1) -> Rows:
     """All of them, or an error that names the first line that cannot be read."""
     try:
         return _parse(text)
-    except (ValueError, RecursionError) as error:
+    except (ValueError, msgspec.DecodeError, RecursionError) as error:
         lines = text.removesuffix(b"\n").split(b"\n")
         if len(lines) == 1:
             cause = "it is not UTF-8" if isinstance(error, UnicodeError) else str(error)[:200]

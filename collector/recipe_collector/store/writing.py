@@ -9,7 +9,7 @@ import numpy as np
 
 from recipe_collector import limits
 from recipe_collector.errors import TooLargeError
-from recipe_collector.events import Rows
+from recipe_collector.intake.lines import Rows
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.native import encode_block
 from recipe_collector.store.schema import DATABASE, table
@@ -19,7 +19,7 @@ _MOST_PATHS = 1_000_000
 _DAY = 86_400
 
 
-class Intake:
+class Writer:
     def __init__(self, engine: Engine, retention_days: int) -> None:
         self._engine, self._retention_days = engine, retention_days
         self._calls: dict[str, tuple[int, int]] = {}  # By decoder: when, and what it had dropped.

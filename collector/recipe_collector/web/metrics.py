@@ -7,6 +7,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from recipe_collector.collector import Collector
+from recipe_collector.questions.kinds import FINDING_KINDS
 from recipe_common.errors import RecipeError
 
 _COUNTERS = {
@@ -33,7 +34,9 @@ def collect(collector: Collector) -> Iterator[Metric]:
         about = "The share of packets that a link or switch is found to lose now."
         suspects = GaugeMetricFamily("recipe_collector_suspect_loss_ratio", about, labels=["from", "to", "switch"])
         for row in collector.suspects.recent():
-            ids = [*row["link"], None] if "link" in row else [None, None, row["switch"]]
+            if not FINDING_KINDS[row["kind"]].is_loss:
+                continue
+            ids = [*row["link"], None] if row["place"] == "link" else [None, None, row["switch"]]
             named = zip(collector.names.of(ids), ids, strict=True)
             suspects.add_metric([name or str(one or "") for name, one in named], row["loss"])
         yield suspects

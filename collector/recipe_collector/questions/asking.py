@@ -6,10 +6,10 @@ import time
 from collections.abc import Iterator, Sequence
 
 from recipe_collector import limits
-from recipe_collector.answers import time_text
-from recipe_collector.columns import MICROSECONDS_IN_A_DAY
-from recipe_collector.events import KINDS
-from recipe_collector.filters import Filters, Span
+from recipe_collector.intake.columns import MICROSECONDS_IN_A_DAY
+from recipe_collector.intake.lines import KINDS
+from recipe_collector.questions.answers import time_text
+from recipe_collector.questions.filters import Filters, Span
 from recipe_collector.store.engines import Engine, Row
 from recipe_collector.store.schema import table
 
@@ -48,8 +48,8 @@ def _on_events(filters: Filters, kinds: Sequence[str]) -> Iterator[str]:
             yield " OR ".join(_within(end, span) for end in ends)
     if filters.port is not None:
         yield f"sport = {filters.port:d} OR dport = {filters.port:d}"
-    if filters.proto is not None:
-        yield f"proto = {filters.proto:d}"
+    for column, value in filters.equal.items():
+        yield f"{column} = {value:d}"
 
 
 def _where(*conditions: str) -> str:

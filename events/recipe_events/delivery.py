@@ -1,4 +1,4 @@
-"""Delivery to a collector. Decoding only writes to the spool, and a thread sends from there."""
+"""Delivery to a collector. A sender only writes to the spool, and a thread sends from there."""
 
 import os
 import re
@@ -13,27 +13,24 @@ from urllib.parse import quote
 from isal import igzip, isal_zlib
 
 from recipe_common.errors import RecipeError
-from recipe_common.receipts import post_events
 from recipe_common.web_client import RefusalError, Service
-from recipe_decoder.engine.event_batch import EventBatch
-from recipe_decoder.outputs.jsonlines import nameless_lines
-from recipe_decoder.outputs.spool import BATCH_BYTES, Spool
+from recipe_events.receipts import post_events
+from recipe_events.spool import BATCH_BYTES, Spool
 
 _SEND_SECONDS, _HEARTBEAT_SECONDS, _LONGEST_PAUSE, _LAST_CHANCE_SECONDS = 0.5, 10, 4, 5
 _DROP_WARNING_SECONDS = 60
 _NEVER_ACCEPTED = (HTTPStatus.UNPROCESSABLE_ENTITY, HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
 
 
-def default_spool(name: str) -> Path:
-    return Path(
-        os.environ.get("STATE_DIRECTORY", "/var/lib/recipe-decoder"), "spool", re.sub(r"[^\w-]", "_", name)[:200]
-    )
+def default_spool(state_folder: str, name: str) -> Path:
+    """Under systemd's folder for the service, or else that one."""
+    return Path(os.environ.get("STATE_DIRECTORY", state_folder), "spool", re.sub(r"[^\w-]", "_", name)[:200])
 
 
 def _unpacked(packed: bytes) -> bytes | None:
     try:
-        return igzip.decompress(packed)
-    except (OSError, EOFError, isal_zlib.error):
+        return igzip.decompress(packed)  # type: ignore[no-untyped-call]
+    except (OSError, EOFError, isal_zlib.error):  # type: ignore[misc]
         return None
 
 
@@ -59,9 +56,9 @@ class Delivery:
         if not self._thread.is_alive():
             self._spool.close()
 
-    def __call__(self, batch: EventBatch) -> None:
+    def add(self, lines: bytes) -> None:
         dropped = self._spool.dropped
-        self._spool.add(batch.rendered(nameless_lines))
+        self._spool.add(lines)
         if self._spool.dropped > dropped and time.monotonic() - self._last_drop_warning >= _DROP_WARNING_SECONDS:
             self._last_drop_warning = time.monotonic()
             self._say(f"warning: the spool is full, and has dropped {self._spool.dropped} events; raise --spool-size")

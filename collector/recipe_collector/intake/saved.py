@@ -13,11 +13,11 @@ from typing import IO
 
 from recipe_collector import limits
 from recipe_collector.errors import UnreadableError
-from recipe_collector.events import parse_events
+from recipe_collector.intake.lines import parse_events
 from recipe_common.errors import RecipeError
 from recipe_common.files import encoding_of
-from recipe_common.receipts import count_lines, post_events
 from recipe_common.web_client import Service
+from recipe_events.receipts import count_lines, post_events
 
 _BATCH_CHARACTERS = 1 << 20
 

@@ -7,26 +7,33 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from recipe_collector import limits
-from recipe_collector.answers import Row, time_text
 from recipe_collector.errors import StoreError
-from recipe_collector.filters import Filters, parse_filters
-from recipe_collector.names import Names
+from recipe_collector.questions.answers import Row, time_text
+from recipe_collector.questions.filters import Filters, parse_filters
+from recipe_collector.questions.names import Names
 from recipe_collector.store.engines import Engine
 
 if TYPE_CHECKING:
     from recipe_collector.blame.counts import Place
     from recipe_collector.blame.findings import Finding
 
-_KEYS = "link", "switch", "hosts", "hosts"  # By kind of place.
 _FLOW, _SHOWN_FLOWS = ("src", "dst", "sport", "dport"), 10
-_RECENT, _RECENT_SECONDS = "15m", 10
+_RECENT, _RECENT_SECONDS = "15m", 10  # The metrics' range, and how long an answer serves them: about one scrape.
+_REST_FOR_EACH_SECOND = 10  # So that the metrics take a tenth of a processor at most.
+
+
+def _kind_of(place: "Place") -> str:
+    """As PLACE_KINDS has it."""
+    return "hosts" if place.kind.is_hosts else place.kind.name.lower()
 
 
 def _place(place: "Place") -> Row:
-    key = _KEYS[place.kind]
-    if key == "hosts":
-        return {"hosts": place.kind.name.lower(), "switch": place.switches[0]}
-    return {key: list(place.switches) if key == "link" else place.switches[0]}
+    by_kind: dict[str, Row] = {
+        "link": {"link": list(place.switches)},
+        "switch": {"switch": place.switches[0]},
+        "hosts": {"hosts": place.kind.name.lower(), "switch": place.switches[0]},
+    }
+    return by_kind[_kind_of(place)]
 
 
 def _hurt(finding: "Finding") -> list[Row]:
@@ -54,15 +61,19 @@ def _rows(finding: "Finding") -> Iterator[Row]:
         "flows": round(totals.flows.sum()),
         "lossy_flows": round(totals.lossy_flows.sum()),
     }
+
+    def row(kind: str, place: Row, alike: list["Place"]) -> Row:
+        others = {"alike": list(map(_place, alike)), "alike_places": list(map(_kind_of, alike))}
+        return {"kind": finding.kind, "place": kind} | place | facts | others | {"hurt": _hurt(finding)}
+
     if finding.host:
-        yield {"host": finding.host} | facts | {"alike": list(map(_place, finding.places)), "hurt": _hurt(finding)}
+        yield row("host", {"host": finding.host}, finding.places)
     for place in () if finding.host else (place for place in finding.places if place.kind == first.kind):
-        alike = [_place(other) for other in finding.places if other != place]
-        yield _place(place) | facts | {"alike": alike, "hurt": _hurt(finding)}
+        yield row(_kind_of(place), _place(place), [other for other in finding.places if other != place])
 
 
 def _is_asked_for(row: Row, filters: Filters) -> bool:
-    switches = row.get("link") or [row.get("switch")]
+    switches = row["link"] if row["place"] == "link" else [row.get("switch")]
     return all(switch in switches for switch in filters.through) and filters.link in (None, tuple(switches))
 
 
@@ -73,7 +84,7 @@ class Suspects:
 
     def ask(self, filters: Filters, hosts: bool = False) -> list[Row]:
         """With `hosts`, also the losses that are not the network's."""
-        from recipe_collector.store.losses import Losses
+        from recipe_collector.blame.reading import Losses
 
         if not self._turn.acquire(timeout=limits.QUERY_SECONDS):  # One may take several hundred MB.
             raise StoreError("the collector is busy with another `blame`; try again")
@@ -89,6 +100,6 @@ class Suspects:
         if time.monotonic() >= self._recent[0]:
             start = time.monotonic()
             rows = self.ask(parse_filters(Names(None), since=_RECENT, limit=limits.ROWS))
-            fresh_for = max(_RECENT_SECONDS, 10 * (time.monotonic() - start))
+            fresh_for = max(_RECENT_SECONDS, _REST_FOR_EACH_SECOND * (time.monotonic() - start))
             self._recent = start + fresh_for, [row for row in rows if row["until"] is None]
         return self._recent[1]

@@ -16,7 +16,6 @@ MICROSECONDS_IN_A_DAY = 86_400 * 10**6
 IPV4_MAPPED = bytes(10) + b"\xff\xff"
 _LAST_SECOND = 49_000 * 86_400  # In 2104, near the end of the oldest server's dates.
 
-Port = Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)]
 Path = Annotated[list[int | None], msgspec.Meta(max_length=255)]
 
 

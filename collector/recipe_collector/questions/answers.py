@@ -7,10 +7,11 @@ from datetime import UTC, datetime, timedelta
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
+from recipe_collector.questions.kinds import FINDING_KINDS, PLACE_KINDS
 from recipe_common.console import printable
 
 if TYPE_CHECKING:
-    from recipe_collector.names import Names
+    from recipe_collector.questions.names import Names
 
 Row = dict[str, Any]
 
@@ -23,7 +24,7 @@ COLUMNS = {
     "paths": ("flows", "share", "last", "path"),
     "links": ("flows", "last", "link"),
     "switches": ("flows", "tier", "switch"),
-    "blame": ("suspect", "loss", "interval", "evidence", "since", "until", "lossy_flows", "alike"),
+    "blame": ("suspect", "loss", "interval", "evidence", "since", "until", "lossy_flows", "alike", "kind"),
     "decoders": ("decoder", "last", "silent", "dropped"),
 }
 
@@ -68,21 +69,29 @@ def _path_text(holder: Row, field: str) -> str:
     return " > ".join(str(name or hop or "?") for hop, name in pairs)
 
 
-def place_text(row: Row) -> str:
-    """Of a suspect."""
-    if "host" in row:
-        return f"host {row['host']}"
-    if "link" in row:
-        return f"link {_path_text(row, 'link')}"
-    return f"{row['hosts']} behind {_cell(row, 'switch')}" if "hosts" in row else f"switch {_cell(row, 'switch')}"
+def percent(share: float, digits: int = 3) -> str:
+    return f"{float(f'{100 * share:.{digits}g}'):g}%"
+
+
+def _place_text(kind: str, place: Row) -> str:
+    spelled: Row = {key: _cell(place, key) for key in ("link", "switch", "hosts", "host") if key in place}
+    return PLACE_KINDS[kind].text.format_map(spelled)
+
+
+def describe_findings(rows: Sequence[Row]) -> None:
+    """Add the words for each, once it has its names."""
+    for row in rows:
+        kind = FINDING_KINDS[row["kind"]]
+        row["suspect"] = _place_text(row["place"], row)
+        row["symptom"] = (kind.did if row["until"] else kind.doing).format(loss=percent(row["loss"], 2))
+        row["alike_suspects"] = list(map(_place_text, row.pop("alike_places"), row["alike"]))
 
 
 _SPELLED: dict[str, Callable[[Row], str]] = {
-    "suspect": place_text,
-    "loss": lambda row: f"{100 * row['loss']:.3g}%",
-    "interval": lambda row: " to ".join(f"{100 * rate:.3g}%" for rate in row["interval"]),
+    "loss": lambda row: percent(row["loss"]),
+    "interval": lambda row: " to ".join(map(percent, row["interval"])),
     "until": lambda row: row["until"] or "now",
-    "alike": lambda row: "cannot be told from " * bool(row["alike"]) + ", ".join(map(place_text, row["alike"])),
+    "alike": lambda row: "cannot be told from " * bool(row["alike"]) + ", ".join(row.get("alike_suspects", ())),
 }
 
 

@@ -2,16 +2,17 @@
 
 import re
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from ipaddress import ip_network
 
 from recipe_collector import limits
-from recipe_collector.columns import address_bytes
-from recipe_collector.events import PROTOCOLS
-from recipe_collector.names import Names
+from recipe_collector.intake.columns import address_bytes
+from recipe_collector.questions.names import Names
 from recipe_common.errors import UsageError
+from recipe_events.fields import Field, Form
+from recipe_events.flows import FILTER_FIELDS
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
 _MOST_SWITCHES = 16
@@ -31,7 +32,7 @@ class Filters:
     dst: Span | None = None
     prefix: Span | None = None
     port: int | None = None
-    proto: int | None = None
+    equal: Mapping[str, int] = field(default_factory=dict)  # By column.
     provisional: bool = False
     limit: int = 100
 
@@ -54,6 +55,15 @@ def _span(text: str) -> Span:
         raise UsageError(f"{text[:60]!r} is no address or prefix; write it like 10.0.0.7 or 10.0.0.0/8") from None
 
 
+def _stored_value(one: Field, text: str) -> int:
+    choices, word = {"false": 0, "true": 1} if one.form == Form.FLAG else one.stored_choices, text.strip().lower()
+    if word in choices:
+        return choices[word]
+    if not choices and re.fullmatch("[0-9]{1,19}", word) and int(word) <= one.most:
+        return int(word)
+    raise UsageError(f"unknown {one.json_name} {text[:60]!r}; choose from {', '.join(choices) or f'0 to {one.most}'}")
+
+
 def parse_filters(
     names: Names,
     *,
@@ -65,9 +75,9 @@ def parse_filters(
     dst: str | None = None,
     prefix: str | None = None,
     port: int | None = None,
-    proto: str | None = None,
     provisional: bool = False,
     limit: int = Filters.limit,
+    **equal: str | None,
 ) -> Filters:
     if not 1 <= limit <= limits.ROWS:
         raise UsageError(f"cannot give {limit} rows; choose from 1 to {limits.ROWS}, and go on with `until`")
@@ -75,8 +85,6 @@ def parse_filters(
         raise UsageError(f"give a link as its two switches, in order, and at most {_MOST_SWITCHES} to pass through")
     if port is not None and not 0 <= port <= 0xFFFF:
         raise UsageError(f"there is no port {port}; choose from 0 to 65535")
-    if proto and proto.lower() not in PROTOCOLS:
-        raise UsageError(f"unknown protocol {proto[:60]!r}; choose from {', '.join(PROTOCOLS)}")
     found = Filters(
         _time(since) if since else None,
         _time(until) if until else None,
@@ -86,7 +94,7 @@ def parse_filters(
         _span(dst) if dst else None,
         _span(prefix) if prefix else None,
         port,
-        PROTOCOLS[proto.lower()] if proto else None,
+        {name: _stored_value(FILTER_FIELDS[name], text) for name, text in equal.items() if text},
         provisional,
         limit,
     )

@@ -3,15 +3,12 @@ import json
 import random
 import socket
 
-import numpy as np
 import pytest
 
 from recipe_common.errors import RecipeError
 from recipe_common.web_client import RefusalError, Service
-from recipe_decoder.outputs.collector import Delivery
-from recipe_decoder.outputs.spool import Spool
-from tests.support import flows
-from tests.support.codes import code_of
+from recipe_events.delivery import Delivery
+from recipe_events.spool import Spool
 from tests.support.commands import wait_for
 
 
@@ -50,20 +47,14 @@ def test_a_full_spool_counts_what_it_drops_and_takes_more_once_it_has_room(tmp_p
         Spool(tmp_path, 25)
 
 
-def batch_of_events(count):
-    code = code_of("rs", 8)
-    packets = flows.records(code, np.random.default_rng(1), np.repeat(np.arange(count), 3), [1])
-    return next(flows.new_tracker(code, max_flows=9999).observe(packets))
-
-
-def test_a_collector_that_never_answers_does_not_stall_decoding(tmp_path, monkeypatch):
-    monkeypatch.setattr("recipe_decoder.outputs.collector._LAST_CHANCE_SECONDS", 0)
-    said, batch = [], batch_of_events(1000)
+def test_a_collector_that_never_answers_does_not_stall_the_sender(tmp_path, monkeypatch):
+    monkeypatch.setattr("recipe_events.delivery._LAST_CHANCE_SECONDS", 0)
+    said, batch = [], b"%200d\n" % 1 * 2000
     with socket.create_server(("127.0.0.1", 0)) as deaf:
         service = Service(f"http://127.0.0.1:{deaf.getsockname()[1]}")
         with Delivery(service, Spool(tmp_path, 1 << 20), "one", said.append) as delivery, deaf.accept()[0]:
             for _ in range(10):
-                delivery(batch)
+                delivery.add(batch)
             assert 0 < delivery.totals()["spool_dropped"] < 20_000
     assert sum("the spool is full" in text for text in said) == 1
     assert any(f"events wait in {tmp_path}" in text for text in said)

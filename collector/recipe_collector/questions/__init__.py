@@ -1,0 +1,1 @@
+"""Filters, the questions as SQL, and their answers as users get them."""

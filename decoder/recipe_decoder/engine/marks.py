@@ -1,0 +1,30 @@
+"""What the engine needs to know of a mark's carrier, by the kind that an observation gives."""
+
+from recipe_common.jit import compiled, signed
+from recipe_ebpf.carriers import KINDS, kinds_where
+
+_ALWAYS_THERE = kinds_where(lambda carrier: carrier.is_always_there)
+_IN_IP_ID = kinds_where(lambda carrier: carrier.is_in_ip_id)
+_COUNTING = kinds_where(lambda carrier: carrier.counts_own_hops)
+_WITH_DEGREE = sum(1 << kind for kind, (_, protocol) in KINDS.items() if protocol == "d")
+
+
+@compiled
+def is_always_there(kind: int) -> bool:
+    return _ALWAYS_THERE >> signed(kind) & 1 != 0
+
+
+@compiled
+def is_in_ip_id(kind: int) -> bool:
+    return _IN_IP_ID >> signed(kind) & 1 != 0
+
+
+@compiled
+def counts_own_hops(kind: int) -> bool:
+    return _COUNTING >> signed(kind) & 1 != 0
+
+
+@compiled
+def by_degree(kind: int) -> int:
+    """1 under RECIPE-d."""
+    return _WITH_DEGREE >> signed(kind) & 1

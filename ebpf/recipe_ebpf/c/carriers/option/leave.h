@@ -1,0 +1,79 @@
+/* The `option` carrier as a packet leaves: encode, and put it back if it fits. carrier.h describes the last three. */
+#pragma once
+#include "mark.h"
+#include "scope.h"
+
+/* A route can have a smaller MTU than its device: by hand, or learned from a tunnel. */
+INLINE bool fits_route(const struct packet *pkt, u64 length)
+{
+	struct bpf_fib_lookup fib;
+
+	if (length <= SMALLEST_LIKELY_MTU)
+		return true;
+	describe_route(&fib, pkt, CONTEXT_FIELD(pkt->ctx, ingress_ifindex), length, ONWARD);
+	*(u32 *)fib.smac = CONTEXT_FIELD(pkt->ctx, mark); /* The two share their place. */
+
+	long status = bpf_fib_lookup(pkt->ctx, &fib, sizeof(fib), LOOKUP_WITH_MARK);
+
+	if (status < 0)
+		status = bpf_fib_lookup(pkt->ctx, &fib, sizeof(fib), 0);
+	return status != BPF_FIB_LKUP_RET_FRAG_NEEDED;
+}
+
+INLINE enum counter find_room_here(const struct packet *pkt, const struct port *out)
+{
+	enum counter room = find_room(pkt, out);
+	u64 length = grown_length(pkt);
+
+	return room != TRACEABLE || (fits_device(pkt, length) && fits_route(pkt, length)) ? room : untraced_exceeds_mtu;
+}
+
+/* A routed packet whose note is lost, as a proxy here has rewritten it, and that a later switch would take for new. */
+INLINE bool looks_new_by_mistake(const struct packet *pkt, const struct port *out)
+{
+	if (LIKELY(!nears_first_ttl(unlinked_copy(pkt->ttl))) || has_option(pkt) || port_is(out, PORT_EGRESS | PORT_DEFERS))
+		return false;
+	return is_from_us(pkt, out) && !was_noted(transit_key(pkt)) && in_scope(pkt) && find_room_here(pkt, out) == TRACEABLE;
+}
+
+INLINE bool needs_nothing(context *ctx)
+{
+	return false;
+}
+
+INLINE void leave_untraceable(const struct packet *pkt, const struct port *out)
+{
+	if (HAS_EGRESS && has_option(pkt) && port_is(out, PORT_EGRESS))
+		remove_option(pkt);
+}
+
+INLINE void leave(const struct packet *pkt, const struct port *out, bool is_noted, bool is_missed, struct note *note)
+{
+	bool is_border = HAS_EGRESS && hide_value(port_is(out, PORT_EGRESS));
+	bool carries = false;
+
+	if (is_noted) {
+		bool may_carry = !is_border && note_is(note, NOTE_TRACED | NOTE_PASSED_OVER);
+		enum counter room = hide_value(may_carry ? find_room_here(pkt, out) : untraced_no_room);
+		bool fits_mark = (WIRE == 2 && is_tcp(pkt)) || (pkt->digest == note->digest && !is_merged(pkt));
+
+		carries = depart_with_option(note, is_border, room, hide_value(fits_mark), pkt->ttl, wire_length(pkt));
+	} else if (has_option(pkt) && is_border) { /* It was bridged, or came by a port that has no switch. */
+		describe_flow(&note->flow, pkt);
+		note->digest = pkt->digest;
+		if (pkt->mark.hop && !is_from_us(pkt, out))
+			report_mark(note, &pkt->mark, 0);
+		count(option_removed);
+	} else if (has_option(pkt) && is_missed) { /* Its path would lack this router. */
+		note->mark = pkt->mark;
+		note->mark.hop = HOP_SPOILED;
+		carries = true;
+	} else if (hide_value(looks_new_by_mistake(pkt, out))) {
+		note->mark = (struct mark){ .hop = HOP_SPOILED, .degree = BY_DEGREE ? 0 : NO_DEGREE };
+		carries = true;
+		count(option_inserted);
+	} else {
+		return;
+	}
+	set_option(pkt, carries, &note->mark);
+}

@@ -1,0 +1,48 @@
+"""The events as JSON Schema, for the API's description."""
+
+from typing import Any
+
+from recipe_events.fields import Field, Form, fields_of
+from recipe_events.flows import Event
+from recipe_events.traffic import Traffic
+
+Schema = dict[str, Any]
+
+
+def _list_of(items: Schema) -> Schema:
+    return {"type": "array", "items": items}
+
+
+_SWITCHES = _list_of({"type": "integer"})
+_TYPES: dict[Form, Schema] = {
+    **{form: {"type": "string"} for form in (Form.CHOICE, Form.OPTIONAL_CHOICE, Form.ADDRESS)},
+    **{form: _list_of({"type": ["integer", "null"]}) for form in (Form.PATH, Form.OPTIONAL_PATH)},
+    Form.FLAG: {"type": "boolean"},
+    Form.NUMBER: {"type": "integer", "minimum": 0},
+    Form.TIME: {"type": "string", "format": "date-time"},
+    Form.FRACTION: {"type": "number", "minimum": 0},
+    Form.NAMES: _list_of({"type": ["string", "null"]}),
+    Form.SWITCHES: _SWITCHES,
+    Form.LINKS: _list_of(_SWITCHES),
+}
+
+
+def _property(one: Field) -> Schema:
+    """Choices are examples, since a later release may add some."""
+    examples = {"examples": list(one.stored_choices)} if one.stored_choices else {}
+    return (_list_of(_schema(one.record)) if one.record else _TYPES[one.form]) | {"description": one.meaning} | examples
+
+
+def _schema(event_class: type) -> Schema:
+    described = fields_of(event_class).values()
+    return {
+        "type": "object",
+        "properties": {one.json_name: _property(one) for one in described},
+        "required": [one.json_name for one in described if one.is_required],
+    }
+
+
+def event_schemas() -> dict[str, Schema]:
+    traffic = _schema(Traffic)
+    traffic["properties"]["event"] = {"const": "traffic"}
+    return {"FlowEvent": _schema(Event), "TrafficEvent": traffic}
