@@ -74,7 +74,10 @@ $(BIN)/prometheus: | .venv/installed
 
 $(BIN)/clickhouse-server: | .venv/installed
 	@scripts/system-packages $(SERVER_PACKAGES)
-	@scripts/unpack-clickhouse $(BIN)
+	@scripts/unpack-server clickhouse-server $(BIN)
+
+$(BIN)/nginx: | .venv/installed
+	@scripts/unpack-server nginx $(BIN)
 
 setup: packages .venv/compiled .venv/collector-installed
 
@@ -104,10 +107,10 @@ demo: root setup
 demo-down: root .venv/installed
 	@$(BIN)/recipe-testbed down --name demo
 
-test: root dev-setup $(BIN)/prometheus
+test: root dev-setup $(BIN)/prometheus $(BIN)/nginx
 	$(PYTEST)
 
-test-full: root dev-setup $(BIN)/prometheus $(BIN)/clickhouse-server
+test-full: root dev-setup $(BIN)/prometheus $(BIN)/nginx $(BIN)/clickhouse-server
 	$(PYTEST) -rP --full -k 'not many_routers' $(if $(ZOO),--zoo='$(ZOO)')
 	$(BIN)/pytest -q --numprocesses 4 --full -k many_routers
 	$(MAKE) test-bounds test-lowest
@@ -119,7 +122,7 @@ test-bounds: root dev-setup
 
 test-lowest: root dev-setup $(BIN)/prometheus
 	$(BIN)/python scripts/lowest-versions $(LOWEST)
-	ln -sf $(CURDIR)/$(BIN)/promtool $(LOWEST)/bin
+	ln -sf $(CURDIR)/$(BIN)/promtool $(CURDIR)/$(BIN)/nginx $(LOWEST)/bin
 	$(WITH_LOWEST)/recipe-decoder prepare
 	$(WITH_LOWEST)/pytest -q --numprocesses 2 --dist loadfile $(LOWEST_TESTS)
 

@@ -88,7 +88,7 @@ def measure(folder: Path) -> Iterator[Row]:
                 bodies = [gzip.compress(text, 1) for text in texts]
                 rates.append(len(texts) * BATCH / _seconds(partial(_send, collector, bodies)) / 1000)
                 ready = list(map(parse_events, texts[:8]))
-                inserts = partial(list, map(Writer(plain, 30).add, ready))
+                inserts = partial(list, map(Writer(plain).add, ready))
                 plain_rates.append(len(ready) * BATCH / _seconds(inserts) / 1000)
                 sent += len(texts)
             assert sum(row["flows"] for row in collector.ask("links", limit=9999)) == 4 * sent * BATCH
@@ -101,5 +101,5 @@ def measure(folder: Path) -> Iterator[Row]:
         peak = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{collector.process.pid}/status").read_text())[0]
     yield (baseline := Row("plain insert of the same rows", "k/s", plain_rates))
     yield Row("collector's intake", "k/s", rates, target=Target(100))
-    yield Row("collector's intake", "k/s", rates, baseline)
+    yield Row("collector's intake", "k/s", rates, baseline, Target(0.5))
     yield Row("collector's peak memory", "MB", [int(peak) / 1000], target=Target(most=1500))

@@ -9,7 +9,7 @@ from recipe_ebpf.compiler import CACHE_VARIABLE, find_bcc
 from tests.support.codes import code_of
 from tests.support.commands import REPOSITORY
 from tests.support.lab import Lab
-from tests.support.released import Released
+from tests.support.released import SECOND, Released
 
 for profile, examples in (("quick", 100), ("full", 3000)):
     settings.register_profile(
@@ -88,6 +88,11 @@ def code_file(tmp_path_factory):
 @pytest.fixture(scope="session")
 def released(tmp_path_factory):
     return Released(tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture(scope="session")
+def second_release(tmp_path_factory):
+    return Released(tmp_path_factory.mktemp("released"), SECOND)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from recipe_common.console import Commands, json_option, netns_option, note, print_json, print_table, working
+from recipe_common.console import Commands, any_case, json_option, netns_option, note, print_json, print_table, working
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.examples import example_command
 from recipe_common.files import FilePath
@@ -36,14 +36,10 @@ def switch_options(required: bool) -> Callable[[Callable[..., None]], Callable[.
             help="Encode what arrives here. A name or a pattern.",
         ),
         netns_option,
-        click.option(
-            "--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."
-        ),
+        click.option("--hook", type=any_case(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."),
         click.option("--forward", is_flag=True, help="Also forward in XDP, where the kernel would do the same."),
-        click.option(
-            "--carrier", type=click.Choice(list(CARRIERS)), default=Mode.carrier, help="Where the codeword travels."
-        ),
-        click.option("--protocol", type=click.Choice(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d."),
+        click.option("--carrier", type=any_case(CARRIERS), default=Mode.carrier, help="Where the codeword travels."),
+        click.option("--protocol", type=any_case(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d."),
         click.option("--edge", multiple=True, metavar="IF", help="Start paths here, whatever a packet brings."),
         click.option("--egress", multiple=True, metavar="IF", help="Report what leaves here, and remove its option."),
         click.option("--mtu", type=int, help="Never let the option grow a packet beyond this."),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.files import FilePath, read_text
-from recipe_common.yamltree import Tree, parse_yaml
+from recipe_common.yamltree import Tree, read_yaml
 from recipe_ebpf.settings import Mode
 from recipe_topology.switch_id import parse_switch_id
 
@@ -27,15 +27,16 @@ class SwitchConfig:
 
 
 def _mode(fields: dict[str, Tree]) -> Mode:
-    text = {key: fields[key].text(key) for key in ("carrier", "protocol", "forward", "mtu", "hook") if key in fields}
-    if text.get("forward", "no").lower() not in _TRUTH:
+    keys = "carrier", "protocol", "forward", "mtu", "hook"
+    text = {key: fields[key].text(key).strip().lower() for key in keys if key in fields}
+    if text.get("forward", "no") not in _TRUTH:
         raise fields["forward"].error("forward is true or false")
     if "mtu" in text and not (text["mtu"].isdecimal() and len(text["mtu"]) < 7):
         raise fields["mtu"].error("mtu is a number of bytes")
     return Mode(
         carrier=text.get("carrier", Mode.carrier),
         protocol=text.get("protocol", Mode.protocol),
-        forward=_TRUTH[text.get("forward", "no").lower()],
+        forward=_TRUTH[text.get("forward", "no")],
         mtu=int(text["mtu"]) if "mtu" in text else None,
         hook=text.get("hook", Mode.hook),
     )
@@ -49,7 +50,10 @@ def _parse(root: Tree, folder: Path) -> SwitchConfig:
             raise RecipeError(f"`{key}` is missing; a switch needs {', '.join(_REQUIRED)}")
 
     def names(key: str) -> list[str]:
-        return [item.text("an interface") for item in fields[key].items(key)] if key in fields else []
+        found = [item.text("an interface") for item in fields[key].items(key)] if key in fields else []
+        for name in (name for name in found if not name.isprintable()):
+            raise fields[key].error(f"{name[:40]!r} is no interface's name; remove the invisible character")
+        return found
 
     try:
         switch_id = parse_switch_id(fields["id"].text("id"))
@@ -70,6 +74,6 @@ def read_config(path: FilePath) -> SwitchConfig:
     """A relative path in the file starts from the file's folder."""
     text = read_text(path, limit_mb=1)
     try:
-        return _parse(parse_yaml(text), Path(path).parent)
+        return read_yaml(text, lambda root: _parse(root, Path(path).parent))
     except RecipeError as error:
         raise RecipeError(f"{path}: {error}") from None

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from recipe_agent.config import SwitchConfig
 from recipe_agent.switch import objection, superseded
@@ -51,11 +51,17 @@ class Follower:
         self._yielded: set[tuple[int, str]] = set()  # Where another tool keeps taking them off.
         self._interfaces: list[Interface] = []
         self._lists: list[tc.Filter] | None = None
+        self._is_behind = self._has_tried_xdp = False
 
     @property
     def is_busy(self) -> bool:
         """Whether `follow` has work left, even if nothing changes."""
         return bool(self._lacking_egress)
+
+    @property
+    def _exposes_option(self) -> bool:
+        has_given_way = self._is_behind or any(side == tc.INGRESS for _, side in self._yielded)
+        return has_given_way and self.build.mode.hook != XDP_HOOK and self.build.mode.traits.counts_own_hops
 
     def _is_settled(self, survey: Survey) -> Callable[[Interface], bool]:
         """A port that is down may be on its way into a container, and would take our programs along."""
@@ -172,6 +178,7 @@ class Follower:
         expect_misses(survey.overtaken(switch.load.installed))
         behind = keep_first(survey, switch.load.installed, self._contests, note)
         expect_misses(behind)
+        self._is_behind = any(at.is_ingress for at in behind)
         return {place_of(at): rival for at, rival in behind.items()}
 
     def _take_stock(self, survey: Survey, wiring: Wiring, refused: dict[Interface, str]) -> None:
@@ -185,6 +192,31 @@ class Follower:
 
     def follow(self) -> None:
         """Make the kernel match the configuration. The first time, that is done on all ports or on none."""
+        self._apply()
+        if self._exposes_option and not self._has_tried_xdp:
+            self._retreat_to_xdp()
+
+    def _retreat_to_xdp(self) -> None:
+        """An option that nothing takes off meets the router's firewall and ECMP. No tc program runs before XDP."""
+        at_tc = self.config, self.build, self._switch, self._held, self._yielded
+        mode, self._has_tried_xdp = replace(self.build.mode, hook=XDP_HOOK), True
+        try:
+            survey = Survey()
+            for port in filter(survey.has_foreign_xdp, self._plan(survey).targets):
+                raise RecipeError(f"{port.name} has another tool's XDP program")
+            self.config, self.build = replace(self.config, mode=mode), replace(self.build, mode=mode)
+            self._switch, self._held = None, set()
+            self._yielded = {place for place in self._yielded if place[1] == tc.EGRESS}
+            self._apply()
+            note("warning: another tool keeps the switch from the tc hook, so it runs at XDP until SIGHUP")
+        except RecipeError as error:
+            self.config, self.build, self._switch, self._held, self._yielded = at_tc
+            note(
+                f"warning: the switch cannot move to XDP ({error}), so this router's stack meets the option, "
+                "and may drop it; stop the other tool, or use the ipid carrier"
+            )
+
+    def _apply(self) -> None:
         with changing() as survey:
             self._notice_removals(survey)
             wiring = self._plan(survey)

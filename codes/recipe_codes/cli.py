@@ -8,7 +8,7 @@ import click
 
 from recipe_codes.limits import DEFAULT_ROWS, MAX_BLOCKS, OBJECTIVES, SCHEMES, WIRES
 from recipe_codes.scope import PROTOCOLS, Scope
-from recipe_common.console import Commands, json_option, note, print_json, print_table, working
+from recipe_common.console import Commands, any_case, json_option, note, print_json, print_table, working
 from recipe_common.errors import UsageError
 from recipe_common.files import check_writable
 
@@ -65,12 +65,12 @@ def main() -> None:
 
 
 @main.command()
-@click.argument("scheme", type=click.Choice(SCHEMES))
+@click.argument("scheme", type=any_case(SCHEMES))
 @click.option("--max-hops", type=int, required=True, help="The longest path, in switches.")
 @table_options
 @click.option(
     "--objective",
-    type=click.Choice(OBJECTIVES),
+    type=any_case(OBJECTIVES),
     help="What the search minimises.  [default: second-order for qps, mean for hrs]",
 )
 @click.option("--weights", metavar="HOPS:WEIGHT,...", help="qps: the path lengths to design for.")
@@ -101,7 +101,7 @@ def import_(file: str, output: str, **options: Any) -> None:
 
 @main.command()
 @click.argument("code")
-@click.argument("table", type=click.Choice(["xdd", "apa", "avst"]))
+@click.argument("table", type=any_case(["xdd", "apa", "avst"]))
 @json_option
 @working("writing the table")
 def export(code: str, table: str, as_json: bool) -> None:
@@ -116,7 +116,7 @@ def export(code: str, table: str, as_json: bool) -> None:
 @click.argument("code")
 @click.option("--src", multiple=True, metavar="PREFIX", help="Trace only packets from here. Repeatable.")
 @click.option("--dst", multiple=True, metavar="PREFIX", help="Trace only packets to here. Repeatable.")
-@click.option("--proto", "protocols", multiple=True, type=click.Choice(PROTOCOLS), help="Repeatable.")
+@click.option("--proto", "protocols", multiple=True, type=any_case(PROTOCOLS), help="Repeatable.")
 @click.option("--port", "ports", multiple=True, metavar="N[-M]", help="At either end. Repeatable.")
 @click.option("--sample", default=1.0, help="The share of packets to trace.")
 @output_option
@@ -164,8 +164,8 @@ def show(code: str, as_json: bool) -> None:
 @main.command()
 @click.argument("codes", nargs=-1, required=True, metavar="CODE...")
 @click.option("--hops", metavar="N,N-M", help="Path lengths.  [default: each code's longest]")
-@click.option("--decoder", type=click.Choice(["peel", "gauss"]), help="[default: peel; gauss with a topology]")
-@click.option("--protocol", type=click.Choice(["t", "d"]), default="t", help="The sampled table or the APA.")
+@click.option("--decoder", type=any_case(["peel", "gauss"]), help="[default: peel; gauss with a topology]")
+@click.option("--protocol", type=any_case(["t", "d"]), default="t", help="The sampled table or the APA.")
 @click.option("--topology", metavar="TOPOLOGY", help="Decode its longest shortest paths with its help.")
 @click.option("--trials", default=10_000, help="Flows for each code and length.")
 @click.option("--seed", default=0, help="Seeds the flows.")

@@ -13,8 +13,8 @@ MAX_ENTRIES = 256
 MIN_SAMPLE = 1e-6
 
 
-def _parse_ports(text: str) -> tuple[int, int]:
-    if match := re.fullmatch(r"([0-9]{1,5})(?:-([0-9]{1,5}))?", text.strip()):
+def _parse_ports(text: str | int) -> tuple[int, int]:
+    if match := re.fullmatch(r"([0-9]{1,5})(?:-([0-9]{1,5}))?", str(text).strip()):
         low, high = int(match[1]), int(match[2] or match[1])
         if low <= high <= 0xFFFF:
             return low, high
@@ -52,7 +52,7 @@ class Scope:
         return cls(
             src=tuple(sorted(set(map(parse_prefix, src)), key=str)),
             dst=tuple(sorted(set(map(parse_prefix, dst)), key=str)),
-            protocols=tuple(sorted(set(protocols))),
+            protocols=tuple(sorted({str(protocol).lower() for protocol in protocols})),
             ports=tuple(sorted(set(map(_parse_ports, ports)))),
             sample=float(sample),
         )

@@ -1,23 +1,27 @@
 """recipe-collector. Heavy modules load inside the commands, so that --help and the questions are quick."""
 
-import json
 import os
+import re
+import signal
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import reduce
 from pathlib import Path
-from typing import Any
-from urllib.parse import urlencode
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from recipe_collector import client
 from recipe_collector.questions import answers
 from recipe_common import systemd
-from recipe_common.console import Commands, json_option, note, print_json, print_table, working
+from recipe_common.console import Commands, json_option, note, working
 from recipe_common.errors import UsageError
 from recipe_common.examples import example_command
-from recipe_common.web_client import TOKEN_VARIABLE, Service, bearer, read_token
+from recipe_common.web_client import TOKEN_VARIABLE, Service, bearer
 from recipe_events.flows import FILTER_FIELDS
+
+if TYPE_CHECKING:
+    from recipe_collector.store.engines import Engine
 
 PORT = 9466
 Command = Callable[..., None]
@@ -29,7 +33,7 @@ _CLIENT = (
 )
 _FORMATS = json_option, click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
 _RANGE = (
-    click.option("--since", metavar="TIME", help="Like 15m, 1h or 7d ago, or 2026-03-01T14:02 in UTC."),
+    click.option("--since", metavar="TIME", help=answers.TIME_FORMS),
     click.option("--until", metavar="TIME"),
     click.option("--through", multiple=True, metavar="SWITCH", help="A name or an ID. Repeatable."),
     click.option("--link", nargs=2, metavar="FROM TO", help="Two switches, in the flows' direction."),
@@ -50,6 +54,14 @@ _FILTERS = (
         for name, one in FILTER_FIELDS.items()
     ),
     click.option("--provisional", is_flag=True, help="Also count paths that are only decoded."),
+    click.option("--all", "wants_all", is_flag=True, help="Every row, with --json or --csv."),
+    click.option("--cursor", help="Go on where an answer has ended."),
+)
+_ACTIVE = click.option("--active", is_flag=True, help="Flows that ran in the range, whenever they were confirmed.")
+_STORE = (
+    click.option("--data", metavar="FOLDER", help="[default: /var/lib/recipe-collector, or in ~/.local/state]"),
+    click.option("--clickhouse", "servers", multiple=True, metavar="URL", help="Store there. Give each of a cluster."),
+    click.option("--cluster", metavar="NAME", help="As the servers' configuration has it."),
 )
 
 
@@ -63,6 +75,30 @@ def _default_data() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state", "recipe-collector")
 
 
+def _check_store(data: str | None, servers: tuple[str, ...], cluster: str | None) -> None:
+    if (data and servers) or (cluster and not servers):
+        raise UsageError("--cluster needs --clickhouse, and that takes the place of --data")
+
+
+def _open_store(data: str | None, servers: tuple[str, ...], cluster: str | None) -> "closing[Engine]":
+    from recipe_collector.store.engines import Embedded, Servers
+
+    return closing(Servers(servers, cluster) if servers else Embedded(Path(data) if data else _default_data()))
+
+
+def _bytes_in(size: str) -> int:
+    found = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([mgt])i?b?", size.strip().lower())
+    if not found or (most := round(float(found[1]) * 1024 ** (2 + "mgt".index(found[2])))) < 1 << 20:
+        raise UsageError(f"{size[:60]!r} is no size of 1 MB or more; write it like 500MB, 200GB or 1.5TB")
+    return most
+
+
+def _base_path(text: str) -> str:
+    if not re.fullmatch(r"/?([\w~-][\w.~-]*(/|$))*", text, re.ASCII):
+        raise UsageError(f"{text[:60]!r} is no path; write it like /recipe")
+    return f"/{text.strip('/')}".rstrip("/")
+
+
 @click.group(cls=Commands)
 @click.version_option(package_name="recipe-xdp")
 def main() -> None:
@@ -73,12 +109,12 @@ main.add_command(example_command(Path(__file__).with_name("examples")))
 
 
 @main.command()
-@click.option("--data", metavar="FOLDER", help="[default: /var/lib/recipe-collector, or in ~/.local/state]")
+@_with(*_STORE)
 @click.option("--listen", default=str(PORT), metavar="[ADDRESS:]PORT", help="Loopback unless told otherwise.")
-@click.option("--clickhouse", "servers", multiple=True, metavar="URL", help="Store there. Give each of a cluster.")
-@click.option("--cluster", metavar="NAME", help="As the servers' configuration has it.")
+@click.option("--base-path", default="", metavar="PATH", help="Also serve under this, for a proxy that keeps it.")
 @click.option("--topology", metavar="FILE", help="Switch names, and the map.")
 @click.option("--retention", default=30, type=click.IntRange(1, 36_500), metavar="DAYS", help="Keep events so long.")
+@click.option("--max-size", metavar="SIZE", help="Like 200GB. Beyond it the oldest events go.")
 @click.option("--write-token-file", metavar="FILE", help="For decoders and `send`.")
 @click.option("--read-token-file", metavar="FILE", help="For questions, the page and the metrics.")
 @click.option("--tls-cert", metavar="FILE", help="Serve HTTPS with this PEM chain.")
@@ -89,35 +125,35 @@ def run(
     servers: tuple[str, ...],
     cluster: str | None,
     topology: str | None,
+    base_path: str,
     retention: int,
+    max_size: str | None,
     write_token_file: str | None,
     read_token_file: str | None,
     tls_cert: str | None,
     tls_key: str | None,
 ) -> None:
-    """Take events, and serve the API and the page, until stopped."""
-    if bool(tls_cert) != bool(tls_key) or (data and servers) or (cluster and not servers):
-        raise UsageError("--tls-cert needs --tls-key, --cluster needs --clickhouse, and that takes the place of --data")
+    """Take events, and serve the API and the page, until stopped. SIGHUP reads the files again."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until it serves.
+    if bool(tls_cert) != bool(tls_key):
+        raise UsageError("--tls-cert needs --tls-key, and the other way round")
+    _check_store(data, servers, cluster)
+    most_bytes, base_path = _bytes_in(max_size) if max_size else None, _base_path(base_path)
     with ExitStack() as stack:
         with working("opening the store"):
             from recipe_collector.collector import Collector
-            from recipe_collector.questions.names import Names
-            from recipe_collector.store.engines import Embedded, Servers
-            from recipe_collector.web import server
-            from recipe_collector.web.access import Tokens, is_loopback
+            from recipe_collector.web.access import is_loopback
             from recipe_collector.web.app import make_app
+            from recipe_collector.web.peers import Peers
+            from recipe_collector.web.server import Server, listen_on
+            from recipe_collector.web.settings import Settings
             from recipe_common.serving import parse_listen
-            from recipe_topology.loading import load_topology
 
             (host, port), tls = parse_listen(listen), (tls_cert, tls_key) if tls_cert and tls_key else None
-            tokens = Tokens(*(read_token(path) if path else None for path in (write_token_file, read_token_file)))
-            tokens.check(host)
-            if tls:
-                server.check_certificate(*tls)
-            names = Names(load_topology(topology) if topology else None)
-            listener = stack.enter_context(server.listen_on(host, port))
-            engine = Servers(servers, cluster) if servers else Embedded(Path(data) if data else _default_data())
-            collector = stack.enter_context(Collector(stack.enter_context(closing(engine)), names, retention, note))
+            settings = Settings(host, (write_token_file, read_token_file), tls, topology)
+            listener, peers = stack.enter_context(listen_on(host, port)), Peers()
+            engine = stack.enter_context(_open_store(data, servers, cluster))
+            collector = stack.enter_context(Collector(engine, retention, most_bytes, note))
 
         def on_ready() -> None:
             if not tls and not is_loopback(host):
@@ -125,7 +161,7 @@ def run(
             note(f"serving http{'s' * bool(tls)}://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
             systemd.notify("READY=1")
 
-        server.serve(make_app(collector, tokens), listener, tls, on_ready)
+        Server(make_app(collector, settings, peers, base_path), peers, settings, note).serve_on(listener, on_ready)
 
 
 @main.command()
@@ -136,53 +172,51 @@ def send(file: str, url: str, token_file: str | None, ca: str | None) -> None:
     """Send a FILE of JSON lines, as a decoder prints them; - is standard input. An event counts once, however often."""
     from recipe_collector.intake.saved import send_file
 
-    counts = send_file(file, Service(url, bearer(token_file), ca))
+    counts = send_file(file, Service(url, bearer(token_file), ca), note)
     note(
         f"sent {counts['events']} events"
         + f", and skipped {counts['skipped']} of other types" * bool(counts["skipped"])
     )
 
 
-@working("waiting for the collector")
-def _ask(
-    route: str,
-    shape: str,
-    url: str,
-    token_file: str | None,
-    ca: str | None,
-    as_json: bool,
-    as_csv: bool,
-    if_none: str = "nothing matches",
-    **filters: Any,
-) -> None:
-    if as_json and as_csv:
-        raise UsageError("choose one of --json and --csv")
-    given = {name: value for name, value in filters.items() if value is not None and value is not False}
-    query = urlencode(given, doseq=True, errors="replace")
-    try:
-        rows = json.loads(Service(url, bearer(token_file), ca).request(f"/api/v1/{route}?{query}"))
-    except ValueError:
-        rows = None
-    if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
-        raise UsageError(f"{url} is no collector; check --url")
-    if as_json:
-        print_json(rows)
-    elif as_csv:
-        click.echo(answers.to_csv(shape, rows), nl=False)
-    elif rows:
-        print_table(answers.cells(shape, rows, lambda cell: cell.replace("\n", "\\n")))
-    else:
-        note(if_none)
-    if len(rows) == filters.get("limit") and not as_json:
-        note(f"these are the first {len(rows)}; raise --limit for more")
+@main.command()
+@click.argument("file")
+@_with(*_CLIENT)
+@working("copying the store")
+def backup(file: str, url: str, token_file: str | None, ca: str | None) -> None:
+    """Save a running collector's whole store in a FILE. It needs the read token."""
+    note(f"wrote {file}: {client.save_backup(Service(url, bearer(token_file), ca), Path(file)) / 2**20:.1f} MB")
 
 
 @main.command()
-@click.option("--incomplete", is_flag=True, help="The flows that gave no path, instead.")
-@_with(*_FILTERS, *_CLIENT, *_FORMATS)
+@click.argument("file")
+@_with(*_STORE)
+@working("checking and restoring the backup")
+def restore(file: str, data: str | None, servers: tuple[str, ...], cluster: str | None) -> None:
+    """Add the events of a backup FILE to a store, new or not. No collector may be using --data."""
+    from recipe_collector.store import backup
+
+    _check_store(data, servers, cluster)
+    with backup.open_backup(Path(file)) as (archive, manifest), _open_store(data, servers, cluster) as engine:
+        backup.restore(engine, archive, manifest)
+    note(f"restored {file}")
+
+
+def _ask(route: str, url: str, token_file: str | None, ca: str | None, as_json: bool, as_csv: bool, **how: Any) -> None:
+    if as_json and as_csv:
+        raise UsageError("choose one of --json and --csv")
+    form = "json" if as_json else "csv" if as_csv else "table"
+    client.print_answer(Service(url, bearer(token_file), ca), route, form, **how)
+
+
+@main.command()
+@click.option("--incomplete", is_flag=True, help="The flows that gave no path, and why, instead.")
+@_with(_ACTIVE, *_FILTERS, *_CLIENT, *_FORMATS)
 def flows(incomplete: bool, **options: Any) -> None:
     """List flows with their paths, the latest first."""
-    _ask("incomplete" if incomplete else "flows", "flows", **options)
+    if incomplete and options["active"]:
+        raise UsageError("only flows with a path are known to be active; choose one of --active and --incomplete")
+    _ask("incomplete" if incomplete else "flows", **options)
 
 
 @main.command()
@@ -191,17 +225,15 @@ def flows(incomplete: bool, **options: Any) -> None:
 def blame(**options: Any) -> None:
     """Name the links and switches that lose packets; by default in the last hour that has --traffic events."""
     remedy = "this needs decoders with --traffic" + ", and --hosts lists what follows a host" * (not options["hosts"])
-    _ask("blame", "blame", if_none=f"nothing is to blame; {remedy}", **options)
+    _ask("blame", if_none=f"nothing is to blame; {remedy}", **options)
 
 
 def _add_question(name: str, description: str, *filters: Callable[[Command], Command]) -> None:
-    main.command(name, help=description)(
-        _with(*filters, *_CLIENT, *_FORMATS)(lambda **asked: _ask(name, name, **asked))
-    )
+    main.command(name, help=description)(_with(*filters, *_CLIENT, *_FORMATS)(lambda **asked: _ask(name, **asked)))
 
 
 _add_question("changes", "List changes of path, the latest first.", *_FILTERS)
-_add_question("paths", "List paths by their flows, each with its share between its two ends.", *_FILTERS)
-_add_question("links", "List directed links by their flows.", *_FILTERS)
-_add_question("switches", "List switches by their flows.", *_FILTERS)
-_add_question("decoders", "List the decoders that have called, the silent ones first.")
+_add_question("paths", "List paths by their flows, each with its share between its two ends.", _ACTIVE, *_FILTERS)
+_add_question("links", "List directed links by their flows.", _ACTIVE, *_FILTERS)
+_add_question("switches", "List switches by their flows.", _ACTIVE, *_FILTERS)
+_add_question("decoders", "List the decoders that have called, with their clocks; the silent ones first.")

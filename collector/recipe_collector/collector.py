@@ -1,84 +1,49 @@
-"""A running collector: its store, its names and its chores."""
+"""A running collector: its store, with what writes to it, asks it and keeps it."""
 
-import threading
-import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Self
 
 from recipe_collector.blame.suspects import Suspects
-from recipe_collector.intake.lines import parse_events
+from recipe_collector.chores import Chore
 from recipe_collector.questions.answers import Row
 from recipe_collector.questions.asking import Questions
-from recipe_collector.questions.names import Names
+from recipe_collector.questions.decoders import list_decoders
+from recipe_collector.store.callers import Callers
 from recipe_collector.store.engines import Engine
+from recipe_collector.store.gathering import Gatherer
+from recipe_collector.store.retention import Retention
 from recipe_collector.store.schema import migrate
 from recipe_collector.store.writing import Writer
-from recipe_common.errors import RecipeError
-from recipe_topology.layout import settled_positions
 
-_CALLS_SECONDS, _RETENTION_SECONDS = 5, 3600
-
-
-def _drawing(names: Names) -> Row:
-    """For the page, so IDs are text. Switches with only routers between them are linked."""
-    if not (topology := names.topology):
-        return {"switches": [], "links": []}
-    places, switches = settled_positions(topology), {node.name: node for node in topology.switches if node.id}
-    return {
-        "switches": [
-            {"id": str(node.id), "name": name, "position": places.get(name)} for name, node in switches.items()
-        ],
-        "links": [
-            [str(node.id), str(switches[other].id)]
-            for name, node in switches.items()
-            for other in sorted(topology.next_switches[name])
-            if other in switches and name < other
-        ],
-    }
+_CALLS_SECONDS, _SIZE_SECONDS, _RETENTION_SECONDS = 5, 10, 3600
 
 
 class Collector:
-    def __init__(self, engine: Engine, names: Names, retention_days: int, say: Callable[[str], None]) -> None:
+    def __init__(self, engine: Engine, retention_days: int, most_bytes: int | None, say: Callable[[str], None]) -> None:
         migrate(engine)
-        self.engine, self.names, self.drawing = engine, names, _drawing(names)
-        self.intake, self.questions = Writer(engine, retention_days), Questions(engine)
-        self.suspects = Suspects(engine)
+        self.engine, self.callers, writer = engine, Callers(engine), Writer(engine)
+        self.gatherer = Gatherer(writer, self.callers)
+        self.retention = Retention(engine, retention_days, most_bytes, writer.forget_paths, say)
+        self.questions = Questions(engine, lambda: self.callers.pause)
+        self.suspects = Suspects(engine, lambda: self.callers.pause)
         self.counts: Counter[str] = Counter()
-        self.refusals: Counter[int] = Counter()  # By HTTP status.
-        self._retention_days, self._say = retention_days, say
-        self._stopping = threading.Event()
-        self._chores = threading.Thread(target=self._do_chores)
+        self.chores = (
+            Chore("calls", self.callers.save, _CALLS_SECONDS, say),
+            Chore("retention", self.retention.drop_old_days, _RETENTION_SECONDS, say),
+            Chore("size", self.retention.keep_to_size, _SIZE_SECONDS, say),
+        )
+        self._retention_days, self._running = retention_days, ExitStack()
 
     def __enter__(self) -> Self:
-        self._chores.start()
+        self._running.callback(self.chores[0].do)
+        for part in (*self.chores, self.gatherer):
+            self._running.enter_context(part)
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._stopping.set()
-        self._chores.join()
-
-    def take(self, lines: bytes) -> dict[str, int]:
-        rows = parse_events(lines)
-        self.intake.add(rows)
-        counts = {"events": rows.events, "skipped": rows.skipped}
-        self.counts.update(counts, batches=1)
-        return counts
+        self._running.close()
 
     def decoders(self) -> list[Row]:
-        return self.questions.decoders(self._retention_days)
-
-    def _do_chores(self) -> None:
-        next_retention, last_trouble, is_last = 0.0, "", False
-        while not is_last:
-            try:
-                if time.monotonic() >= next_retention:
-                    self.intake.drop_old_days()
-                    next_retention = time.monotonic() + _RETENTION_SECONDS
-                is_last = self._stopping.wait(_CALLS_SECONDS)
-                self.intake.save_calls()
-                last_trouble = ""
-            except (RecipeError, OSError) as error:
-                if str(error) != last_trouble:
-                    self._say(f"warning: {error}")
-                last_trouble, is_last = str(error), self._stopping.wait(_CALLS_SECONDS)
+        return list_decoders(self.engine, self._retention_days)

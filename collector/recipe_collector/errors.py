@@ -19,3 +19,11 @@ class StoreError(RecipeError):
 
 class DiskFullError(StoreError):
     status = HTTPStatus.INSUFFICIENT_STORAGE
+
+
+class BusyError(StoreError):
+    """It passes by itself."""
+
+
+class StalledError(RecipeError):
+    status = HTTPStatus.REQUEST_TIMEOUT

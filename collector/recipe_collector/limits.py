@@ -3,8 +3,18 @@
 BODY_BYTES = 8 << 20
 UNPACKED_BYTES = 16 << 20
 LINE_BYTES = 1 << 20
+WAITING_BYTES = 512 << 20  # Of all batches that are on their way in.
 ROWS = 50_000
 BLAME_ROWS = 1_500_000
 QUERY_SECONDS = 10
+QUESTIONS_AT_ONCE = 3
 DAYS_IN_A_BATCH = 400  # Each is a folder in the store.
-SILENT_SECONDS = 60  # A decoder calls every ten seconds.
+BATCHES_A_SECOND = 350  # From all senders. They are told to pause for as long as this takes.
+SILENT_SECONDS = 60  # A decoder calls every ten seconds, or as it is told to.
+AHEAD_SECONDS = 5  # An event that is dated later than that after its arrival comes from a wrong clock.
+
+CONNECTIONS = 10_000
+HEAD_SECONDS, HEAD_BYTES = 10, 32 << 10  # For a request's line and headers, and before them for TLS.
+STALL_SECONDS = 20  # Without a byte of a body, in either direction.
+LEAST_BYTES_A_SECOND = 1000  # Of a body, after that time.
+UNSENT_BYTES = 256 << 20  # Of all answers that their clients have not read.

@@ -26,6 +26,10 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON."
 netns_option = click.option("--netns", metavar="NS", help="Work in this network namespace.")
 
 
+def any_case(choices: Iterable[str]) -> "click.Choice[str]":
+    return click.Choice(list(choices), case_sensitive=False)
+
+
 class Commands(click.Group):
     """A command group that turns expected errors into one line and an exit status."""
 

@@ -5,8 +5,9 @@ import json
 import os
 import re
 import ssl
-from collections.abc import Mapping
-from contextlib import closing
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from recipe_common.errors import RecipeError, UsageError
@@ -14,14 +15,20 @@ from recipe_common.files import FilePath, read_text
 
 TOKEN_VARIABLE = "RECIPE_TOKEN"
 SHORTEST_TOKEN = 16
+_PIECE_BYTES = 1 << 16
 
 
 class RefusalError(RecipeError):
     """The service answered, with an error."""
 
-    def __init__(self, status: int, message: str) -> None:
+    def __init__(self, status: int, message: str, retry_after: str = "") -> None:
         super().__init__(message)
-        self.status = status
+        self.status, self.retry_after = status, retry_after
+
+
+class Answer(NamedTuple):
+    body: bytes
+    headers: Mapping[str, str]  # In lower case.
 
 
 def check_token(token: str, source: object) -> str:
@@ -75,30 +82,51 @@ class Service:
         except OSError as error:
             raise RecipeError(f"cannot use the certificates in {ca_file}: {error}; give a PEM file") from None
 
-    def request(
-        self, path: str, body: bytes | None = None, headers: Mapping[str, str] | None = None, seconds: float = 60
-    ) -> bytes:
-        """With a body it is a POST."""
+    @contextmanager
+    def _response(
+        self, path: str, body: bytes | None, headers: Mapping[str, str] | None, seconds: float
+    ) -> Iterator[http.client.HTTPResponse]:
+        """`seconds` is for each step, so a large body may take as long as it keeps moving."""
         connection = (
             http.client.HTTPSConnection(self._host, self._port, timeout=seconds, context=self._tls)
             if self._tls
             else http.client.HTTPConnection(self._host, self._port, timeout=seconds)
         )
+        headers, pieces = self._headers | dict(headers or {}), None
+        if body is not None and len(body) > _PIECE_BYTES:
+            headers["Content-Length"] = str(len(body))
+            pieces = (body[at : at + _PIECE_BYTES] for at in range(0, len(body), _PIECE_BYTES))
         try:
             with closing(connection):
                 try:
-                    method = "GET" if body is None else "POST"
-                    connection.request(method, self._root + path, body, self._headers | dict(headers or {}))
-                except (BrokenPipeError, ConnectionResetError):
+                    connection.request("GET" if body is None else "POST", self._root + path, pieces or body, headers)
+                except (BrokenPipeError, ConnectionResetError, ssl.SSLEOFError):
                     if connection.sock is None:  # Otherwise it may have refused before it had read the body.
                         raise
                 response = connection.getresponse()
-                answer = response.read()
+                if response.status != http.HTTPStatus.OK:
+                    cause = _detail(response.read(_PIECE_BYTES)) or f"{self.url} answered {response.status}"
+                    raise RefusalError(response.status, cause, response.getheader("Retry-After", ""))
+                yield response
         except ssl.SSLCertVerificationError as error:
             raise RecipeError(f"cannot trust {self.url}: {error.verify_message}; give its CA with --ca") from None
         except (OSError, UnicodeError, http.client.HTTPException) as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
             raise RecipeError(f"cannot reach {self.url}: {cause}; check the address, and that it runs") from None
-        if response.status != http.HTTPStatus.OK:
-            raise RefusalError(response.status, _detail(answer) or f"{self.url} answered {response.status}")
-        return answer
+
+    def exchange(
+        self, path: str, body: bytes | None = None, headers: Mapping[str, str] | None = None, seconds: float = 60
+    ) -> Answer:
+        """With a body it is a POST."""
+        with self._response(path, body, headers, seconds) as response:
+            return Answer(response.read(), {name.lower(): value for name, value in response.getheaders()})
+
+    def request(
+        self, path: str, body: bytes | None = None, headers: Mapping[str, str] | None = None, seconds: float = 60
+    ) -> bytes:
+        return self.exchange(path, body, headers, seconds).body
+
+    def download(self, path: str, seconds: float) -> Iterator[bytes]:
+        with self._response(path, None, None, seconds) as response:
+            while piece := response.read(_PIECE_BYTES):
+                yield piece

@@ -1,8 +1,10 @@
 """YAML as a tree of text with line numbers: `no`, `010` and `1e3` stay as they were typed."""
 
-from collections.abc import Collection, Iterator
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 
@@ -10,6 +12,10 @@ from recipe_common.errors import RecipeError
 
 MAX_DEPTH = 8
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+# They look like a space or like nothing, and come with text that is copied from a page.
+_INVISIBLE = re.compile("[\u00a0\u2000-\u200b\u202f\u205f\u2060\u3000\ufeff]")
+
+Parsed = TypeVar("Parsed")
 
 
 @dataclass(frozen=True)
@@ -85,3 +91,21 @@ def parse_yaml(text: str) -> Tree:
     if len(documents) > 1:
         raise documents[1].error("a second YAML document begins here; keep one in each file")
     return documents[0]
+
+
+def read_yaml(text: str, interpret: Callable[[Tree], Parsed]) -> Parsed:
+    """Where a false space is the cause of an error, it is named. In a name it may be meant."""
+    try:
+        return interpret(parse_yaml(text))
+    except RecipeError as error:
+        if not (found := list(_INVISIBLE.finditer(text))):
+            raise
+        try:
+            interpret(parse_yaml(_INVISIBLE.sub(lambda one: " " * one[0].isspace(), text)))
+        except RecipeError as other:
+            if str(other) == str(error):
+                raise error from None
+    line, character = text.count("\n", 0, found[0].start()) + 1, found[0][0]
+    name = "non-breaking space" if character == "\u00a0" else unicodedata.name(character).lower()
+    more = f", and the {len(found) - 1} others," * (len(found) > 1)
+    raise RecipeError(f"line {line}: it has a {name} (U+{ord(character):04X}); replace it{more} with a plain space")

@@ -112,9 +112,12 @@ def open_printer(as_json: bool) -> "Output":
     return printer(_renderer(form_of(as_json)))
 
 
-def to_collector(delivery: "Delivery") -> "Output":
-    render = _renderer("nameless")
-    return lambda batch: delivery.add(batch.rendered(render))
+def to_collector(delivery: "Delivery", daemon: "Daemon") -> "list[Output]":
+    from recipe_decoder.outputs.presence import RollCall
+
+    render, roll_call = _renderer("nameless"), RollCall(daemon.tracker, delivery.add)
+    daemon.on_time = roll_call.tick
+    return [lambda batch: delivery.add(batch.rendered(render)), roll_call]
 
 
 def open_delivery(

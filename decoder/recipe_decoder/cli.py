@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from recipe_common import systemd
-from recipe_common.console import Commands, json_option, netns_option, note, print_json, working
+from recipe_common.console import Commands, any_case, json_option, netns_option, note, print_json, working
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.examples import example_command
 from recipe_decoder.assembly import (
@@ -54,9 +54,7 @@ def sink_options(command: Command) -> Command:
     for option in (
         click.option("--force", is_flag=True, help="Even if the interface runs another XDP program."),
         click.option("--keep-marks", is_flag=True, help="Leave codewords in the packets, for tcpdump here."),
-        click.option(
-            "--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."
-        ),
+        click.option("--hook", type=any_case(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."),
         netns_option,
         click.option("--dev", "devices", required=True, multiple=True, metavar="IF", help="Where the traffic arrives."),
     ):
@@ -144,7 +142,7 @@ def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
             return bool(caught)
 
         daemon.on_untraced, source.say = hints, note
-        spooling = [to_collector(delivery)] if delivery else []
+        spooling = to_collector(delivery, daemon) if delivery else []
         daemon.run([*spooling, open_printer(as_json)], should_stop)  # What is printed has been spooled.
         hints.at_exit(daemon.untraced())
         _warn_of_losses(daemon.totals())

@@ -61,6 +61,7 @@ class Daemon:
         self._pipeline, self.tracker, self.source = pipeline, pipeline.tracker, source
         self._overview = Overview(self.tracker)
         self.on_untraced: Callable[[dict[str, int]], None] = lambda untraced: None
+        self.on_time: Callable[[int], None] = lambda taken_until_ns: None
         self.more_totals: Callable[[], dict[str, int]] = dict
         self.tracker.on_sampling = source.set_sampling
 
@@ -79,6 +80,7 @@ class Daemon:
             if caught_up and now >= next_expiry:
                 pipeline.deliver(self.tracker.expire(now))
                 next_expiry = now + _EXPIRY_NS
+            self.on_time(self.tracker.done_until_ns)
             self.source.control.wait(POLL_SECONDS if caught_up else 0, self.snapshot)
             if now >= next_check:
                 self.source.check()

@@ -1,6 +1,8 @@
 """Delivery to a collector. A sender only writes to the spool, and a thread sends from there."""
 
+import math
 import os
+import random
 import re
 import threading
 import time
@@ -14,10 +16,16 @@ from isal import igzip, isal_zlib
 
 from recipe_common.errors import RecipeError
 from recipe_common.web_client import RefusalError, Service
-from recipe_events.receipts import post_events
-from recipe_events.spool import BATCH_BYTES, Spool
+from recipe_events import receipts
+from recipe_events.clock import TOLERANCE_SECONDS, SenderClock
+from recipe_events.spool import BATCH_BYTES, Spool, label_of
 
-_SEND_SECONDS, _HEARTBEAT_SECONDS, _LONGEST_PAUSE, _LAST_CHANCE_SECONDS = 0.5, 10, 4, 5
+_SEND_SECONDS, _HEARTBEAT_SECONDS, _LAST_CHANCE_SECONDS = 0.5, 10, 5
+_RETRY_SECONDS, _LONGEST_PAUSE = 4, 30  # The most that it waits of its own accord, and when it is told to.
+JITTER = (
+    0.25  # Each pause is up to so much shorter or longer, so that senders which met an outage together drift apart.
+)
+_LEAST_BATCH_BYTES = 64 << 10
 _DROP_WARNING_SECONDS = 60
 _NEVER_ACCEPTED = (HTTPStatus.UNPROCESSABLE_ENTITY, HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
 
@@ -39,8 +47,10 @@ class Delivery:
         self._collector, self._spool, self._name, self._say = collector, spool, name, say
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._keep_sending, daemon=True)
-        self._last_sent = self._last_drop_warning = -float("inf")
+        self._last_sent = self._last_drop_warning = -math.inf
         self._trouble, self._failures, self._refused, self._last_refusal = "", 0, 0, ""
+        self._clock, self._is_clock_wrong, self._told_offset = SenderClock(), False, math.inf
+        self._pause, self._batch_bytes = _SEND_SECONDS, 2 * BATCH_BYTES
 
     def __enter__(self) -> Self:
         self._thread.start()
@@ -58,7 +68,7 @@ class Delivery:
 
     def add(self, lines: bytes) -> None:
         dropped = self._spool.dropped
-        self._spool.add(lines)
+        self._spool.add(lines, self._clock.label())
         if self._spool.dropped > dropped and time.monotonic() - self._last_drop_warning >= _DROP_WARNING_SECONDS:
             self._last_drop_warning = time.monotonic()
             self._say(f"warning: the spool is full, and has dropped {self._spool.dropped} events; raise --spool-size")
@@ -67,26 +77,45 @@ class Delivery:
         counts = {"spool_dropped": self._spool.dropped, "spool_bytes": self._spool.size}
         return counts | {"delivery_failures": self._failures, "batches_refused": self._refused}
 
-    def _post(self, packed: bytes, lines: int) -> None:
-        headers = {"Recipe-Decoder": quote(self._name), "Recipe-Dropped": str(self._spool.dropped)}
-        post_events(self._collector, packed, lines, headers)
+    def _check_clock(self) -> None:
+        offset = self._clock.offset or 0
+        if (is_wrong := abs(offset) > TOLERANCE_SECONDS) and not self._is_clock_wrong:
+            how = f"{abs(offset):.0f} s {'ahead of' if offset > 0 else 'behind'}"
+            self._say(f"warning: this clock is {how} the collector's, which corrects the events' times; check NTP")
+        self._is_clock_wrong = is_wrong
+
+    def _post(self, packed: bytes = b"", lines: int = 0, correction: int | None = None) -> None:
+        headers = {receipts.NAME: quote(self._name), receipts.DROPPED: str(self._spool.dropped)}
+        if self._clock.offset is not None:
+            headers[receipts.OFFSET], self._told_offset = f"{self._clock.offset:.3f}", self._clock.offset
+        if correction is not None:
+            headers[receipts.CORRECTION] = str(correction)
+        began = time.monotonic()
+        receipt = receipts.post_events(self._collector, packed, lines, headers)
+        if receipt.arrived is not None and receipt.answered is not None:
+            self._clock.measure(began, receipt.arrived, receipt.answered)
+            self._check_clock()
+        self._pause = min(max(receipt.pause or 0, _SEND_SECONDS), _LONGEST_PAUSE)
         self._last_sent = time.monotonic()
 
-    def _send_lines(self, lines: list[bytes]) -> list[bytes]:
+    def _send_lines(self, lines: list[bytes], correction: int | None) -> list[bytes]:
         """In halves, until they are taken. Returns those that the collector itself will never take."""
         try:
-            self._post(igzip.compress(b"".join(lines), 1), len(lines))
+            self._post(igzip.compress(b"".join(lines), 1), len(lines), correction)
             return []
         except RefusalError as error:
             if error.status not in _NEVER_ACCEPTED:
                 raise
-            self._post(b"", 0)  # Another server's refusal says nothing about the events.
+            self._post()  # Another server's refusal says nothing about the events.
             if len(lines) == 1:
                 self._last_refusal = str(error)
                 return lines
-        return self._send_lines(lines[: len(lines) // 2]) + self._send_lines(lines[len(lines) // 2 :])
+        half = len(lines) // 2
+        return self._send_lines(lines[:half], correction) + self._send_lines(lines[half:], correction)
 
     def _send_files(self, paths: list[Path]) -> None:
+        if (correction := self._clock.correction_for(label_of(paths[0]))) is not None:
+            paths = [self._spool.relabel(path, f"{correction:+d}") for path in paths]
         parts = {path: self._spool.read(path) for path in paths}
         texts = {path: _unpacked(packed) for path, packed in parts.items()}
         for path in [path for path, text in texts.items() if text is None]:
@@ -95,11 +124,12 @@ class Delivery:
             del parts[path]
         text = b"".join(filter(None, texts.values()))
         try:
-            self._post(b"".join(parts.values()), text.count(b"\n"))
+            self._post(b"".join(parts.values()), text.count(b"\n"), correction)
         except RefusalError as error:
             if error.status not in _NEVER_ACCEPTED or not text:
                 raise
-            if refused := self._send_lines(text.splitlines(keepends=True)):  # They must not hold up the rest for ever.
+            # They must not hold up the rest for ever.
+            if refused := self._send_lines(text.splitlines(keepends=True), correction):
                 self._refused += 1
                 kept = self._spool.keep_refused(b"".join(refused))
                 self._say(
@@ -109,21 +139,31 @@ class Delivery:
 
     def _send_waiting(self) -> None:
         self._spool.seal()
-        while paths := self._spool.oldest(2 * BATCH_BYTES):
+        if self._last_sent == -math.inf:
+            self._post()  # To measure the clock.
+        while paths := self._spool.oldest(self._batch_bytes):
             self._send_files(paths)
-        if time.monotonic() - self._last_sent >= _HEARTBEAT_SECONDS:
-            self._post(b"", 0)
+            self._batch_bytes = min(2 * self._batch_bytes, 2 * BATCH_BYTES)
+        is_news = self._clock.offset is not None and abs(self._clock.offset - self._told_offset) > TOLERANCE_SECONDS
+        if is_news or time.monotonic() - self._last_sent >= _HEARTBEAT_SECONDS:
+            self._post()
+
+    def _pause_after(self, error: Exception, pause: float) -> float:
+        asked = receipts.number_in(error.retry_after) if isinstance(error, RefusalError) else None
+        own = min(2 * pause + _SEND_SECONDS, max(_RETRY_SECONDS, self._pause))
+        return min(max(own, asked or 0), _LONGEST_PAUSE)
 
     def _keep_sending(self) -> None:
         pause, is_last = 0.0, False
         while not is_last:
-            is_last = self._stopping.wait(pause)
+            is_last = self._stopping.wait(pause * random.uniform(1 - JITTER, 1 + JITTER))
             try:
                 self._send_waiting()
-                trouble, pause = "", _SEND_SECONDS
+                trouble, pause = "", self._pause
             except (RecipeError, OSError) as error:
-                trouble, pause = str(error), min(2 * pause + _SEND_SECONDS, _LONGEST_PAUSE)
+                trouble, pause = str(error), self._pause_after(error, pause)
                 self._failures += 1
+                self._batch_bytes = max(self._batch_bytes // 2, _LEAST_BATCH_BYTES)  # A bad link may pass a small one.
             if trouble != self._trouble:
                 self._say(f"warning: {trouble}; events wait in the spool" if trouble else "the collector takes events")
             self._trouble = trouble

@@ -1,22 +1,50 @@
 """Sending events to a collector. Only its own receipt shows that it has them: any web server can answer 200."""
 
 import json
+import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from recipe_common.errors import RecipeError
 from recipe_common.web_client import Service
 
+# The headers of a batch. Offsets are in seconds, and positive if the sender's clock is ahead.
+NAME, DROPPED = "Recipe-Decoder", "Recipe-Dropped"
+OFFSET, CORRECTION = "Recipe-Clock-Offset", "Recipe-Clock-Correction"  # Now, and when these events were stamped.
+# Those of its receipt: seconds to wait before the next, and the collector's time as the batch began and ended.
+PAUSE, ARRIVED, ANSWERED = "Recipe-Pause", "Recipe-Arrived", "Recipe-Answered"
+AHEAD = "Recipe-Events-Ahead"  # How many of them are dated in the future.
+
 _PACKED_LINES = {"Content-Type": "application/x-ndjson", "Content-Encoding": "gzip"}
 
 
-def post_events(collector: Service, packed: bytes, lines: int, headers: Mapping[str, str]) -> dict[str, int]:
-    """`packed` holds that many lines, gzipped. Returns how many were stored as `events`, and how many `skipped`."""
-    answer = collector.request("/api/v1/events", packed, _PACKED_LINES | dict(headers))
+class Receipt(NamedTuple):
+    """A released collector gives only the first two."""
+
+    events: int
+    skipped: int
+    pause: float | None
+    arrived: float | None
+    answered: float | None
+    ahead: float | None
+
+
+def number_in(text: str) -> float | None:
     try:
-        receipt = json.loads(answer)
-        counts = {name: receipt[name] for name in ("events", "skipped")}
-        if all(type(count) is int for count in counts.values()) and sum(counts.values()) == lines:
-            return counts
+        return number if math.isfinite(number := float(text)) else None
+    except ValueError:
+        return None
+
+
+def post_events(collector: Service, packed: bytes, lines: int, headers: Mapping[str, str]) -> Receipt:
+    """`packed` holds that many lines, gzipped."""
+    answer = collector.exchange("/api/v1/events", packed, _PACKED_LINES | dict(headers))
+    try:
+        receipt = json.loads(answer.body)
+        events, skipped = receipt["events"], receipt["skipped"]
+        if type(events) is type(skipped) is int and events + skipped == lines:
+            more = (answer.headers.get(name.lower(), "") for name in (PAUSE, ARRIVED, ANSWERED, AHEAD))
+            return Receipt(events, skipped, *map(number_in, more))
     except (ValueError, TypeError, KeyError, RecursionError):
         pass
     raise RecipeError(

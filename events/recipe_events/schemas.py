@@ -4,6 +4,7 @@ from typing import Any
 
 from recipe_events.fields import Field, Form, fields_of
 from recipe_events.flows import Event
+from recipe_events.presence import Presence, Pulse
 from recipe_events.traffic import Traffic
 
 Schema = dict[str, Any]
@@ -42,7 +43,16 @@ def _schema(event_class: type) -> Schema:
     }
 
 
+def _of_type(event_class: type, name: str) -> Schema:
+    schema = _schema(event_class)
+    schema["properties"]["event"] = {"const": name}
+    return schema
+
+
 def event_schemas() -> dict[str, Schema]:
-    traffic = _schema(Traffic)
-    traffic["properties"]["event"] = {"const": "traffic"}
-    return {"FlowEvent": _schema(Event), "TrafficEvent": traffic}
+    return {
+        "FlowEvent": _schema(Event),
+        "TrafficEvent": _of_type(Traffic, "traffic"),
+        "PresenceEvent": _schema(Presence),
+        "PulseEvent": _of_type(Pulse, "pulse"),
+    }

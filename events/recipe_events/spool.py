@@ -1,6 +1,7 @@
 """Events on disk until a collector has them. Any step may be cut short by `kill -9`, and none loses a whole line.
 
 Lines go to the end of a plain file. That is closed, compressed, sent and deleted, oldest first.
+A file's name is its number, then any label that its lines came with, and then its form.
 """
 
 import fcntl
@@ -17,6 +18,14 @@ from recipe_common.files import write_atomically
 
 BATCH_BYTES = 4 << 20
 _PLAIN, _PACKED = ".v1.jsonl", ".v1.jsonl.gz"  # With the version of this layout.
+
+
+def label_of(path: Path) -> str:
+    return path.name.removesuffix(_PACKED).removesuffix(_PLAIN).partition(".")[2]
+
+
+def _name(number: int | str, label: str, form: str) -> str:
+    return f"{number:>016}{'.' * bool(label)}{label}{form}"
 
 
 class Spool:
@@ -45,10 +54,12 @@ class Spool:
             os.close(self._open[1])
         self._open = None
 
-    def _append(self, lines: bytes) -> int:
+    def _append(self, lines: bytes, label: str) -> int:
         """Returns how many bytes went in."""
+        if self._open and label_of(self._open[0]) != label:
+            self._close()
         if not self._open:
-            path, self._next = self.folder / f"{self._next:016}{_PLAIN}", self._next + 1
+            path, self._next = self.folder / _name(self._next, label, _PLAIN), self._next + 1
             self._open, self._sizes[path] = (path, os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)), 0
         path, handle = self._open
         written = os.write(handle, lines)
@@ -58,12 +69,12 @@ class Spool:
             self._close()
         return written
 
-    def add(self, lines: bytes) -> None:
+    def add(self, lines: bytes, label: str = "") -> None:
         """What does not fit, in the spool or on its disk, is dropped and counted."""
         with self._lock:
             fitting, written = lines[: lines.rfind(b"\n", 0, max(self._most_bytes - self.size, 0)) + 1], 0
             with suppress(OSError):
-                written = self._append(fitting) if fitting else 0
+                written = self._append(fitting, label) if fitting else 0
             self.dropped += lines.count(b"\n", written)
 
     def _forget(self, path: Path) -> None:
@@ -86,13 +97,13 @@ class Spool:
                 self._forget(path)
 
     def oldest(self, most_bytes: int) -> list[Path]:
-        """At least one if there is any. Their compressed forms can be joined into one batch."""
+        """At least one if there is any. They share a label, and their compressed forms can be joined into one batch."""
         with self._lock:
             waiting = sorted(item for item in self._sizes.items() if not self._open or item[0] != self._open[0])
         chosen: list[Path] = []
         for path, _ in waiting:
             most_bytes -= self._unpacked_size(path)
-            if chosen and most_bytes < 0:
+            if chosen and (most_bytes < 0 or label_of(path) != label_of(chosen[0])):
                 break
             chosen.append(path)
         return chosen
@@ -116,6 +127,17 @@ class Spool:
         # zlib would take longer than the decoding did.
         return data if path.name.endswith(_PACKED) else igzip.compress(data[: data.rfind(b"\n") + 1], 1, mtime=0)
 
+    def relabel(self, path: Path, label: str) -> Path:
+        form = _PACKED if path.name.endswith(_PACKED) else _PLAIN
+        renamed = path.with_name(_name(path.name.split(".")[0], label, form))
+        if renamed != path:
+            with suppress(FileNotFoundError):
+                path.replace(renamed)
+            with self._lock:
+                self.size -= self._sizes.get(renamed, 0)
+                self._sizes[renamed] = self._sizes.pop(path)
+        return renamed
+
     def remove(self, paths: list[Path]) -> None:
         for path in paths:
             self._forget(path)
@@ -129,7 +151,7 @@ class Spool:
         return self.folder / f"refused-{time.time_ns()}{ending}"
 
     def set_aside(self, path: Path) -> Path:
-        kept = path.replace(self._place_for_refused("".join(path.suffixes[1:])))
+        kept = path.replace(self._place_for_refused(path.name[path.name.index(".jsonl") :]))
         self._forget(path)
         return kept
 

@@ -8,7 +8,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from recipe_codes.limits import SCHEMES, WIRES
-from recipe_common.console import Commands, json_option, note, print_json, print_table, printable, spell, working
+from recipe_common.console import (
+    Commands,
+    any_case,
+    json_option,
+    note,
+    print_json,
+    print_table,
+    printable,
+    spell,
+    working,
+)
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.files import write_atomically
 from recipe_ebpf.carriers import CARRIERS
@@ -47,10 +57,10 @@ def main() -> None:
 @main.command()
 @click.argument("topology")
 @click.option("--code", "code_path", metavar="CODE", help="[default: design one to fit]")
-@click.option("--scheme", type=click.Choice(SCHEMES), help="Of the code to design.  [default: qps]")
-@click.option("--carrier", type=click.Choice(list(CARRIERS)), default=Mode.carrier, help="Where the codeword travels.")
-@click.option("--protocol", type=click.Choice(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d.")
-@click.option("--hook", type=click.Choice(HOOKS), default=XDP_HOOK, help="Where the switches and the sink run.")
+@click.option("--scheme", type=any_case(SCHEMES), help="Of the code to design.  [default: qps]")
+@click.option("--carrier", type=any_case(CARRIERS), default=Mode.carrier, help="Where the codeword travels.")
+@click.option("--protocol", type=any_case(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d.")
+@click.option("--hook", type=any_case(HOOKS), default=XDP_HOOK, help="Where the switches and the sink run.")
 @click.option("--wire", type=click.Choice(WIRES), help="Of the code to design.  [default: 1]")
 @click.option("--forward", is_flag=True, help="Forward in XDP too.")
 @click.option("--router", "routers", multiple=True, metavar="NODE", help="Leave this an ordinary router.")
@@ -104,7 +114,7 @@ def up(
 @click.argument("dst", required=False)
 @click.option("--flows", default=1, help="How many, each from its own port.")
 @click.option("--packets", type=int, help="In each flow.  [default: until its path is confirmed]")
-@click.option("--proto", type=click.Choice(["tcp", "udp"]), default="tcp")
+@click.option("--proto", type=any_case(["tcp", "udp"]), default="tcp")
 @click.option("-6", "--ipv6", is_flag=True, help="Needs the option carrier.")
 @click.option("--with-topology", is_flag=True, help="Give the decoder the topology as a hint.")
 @name_option
@@ -170,7 +180,7 @@ def exec_(node: str, command: tuple[str, ...], name: str) -> None:
 @main.command()
 @click.argument("one")
 @click.argument("other")
-@click.argument("action", type=click.Choice(["down", "up", "loss"]))
+@click.argument("action", type=any_case(["down", "up", "loss"]))
 @click.argument("percent", required=False)
 @click.option("--one-way", is_flag=True, help="Lose only what goes from ONE to OTHER.")
 @name_option
@@ -192,7 +202,7 @@ def link(one: str, other: str, action: str, percent: str | None, one_way: bool, 
 
 @main.command()
 @click.argument("node")
-@click.argument("action", type=click.Choice(["loss"]))
+@click.argument("action", type=any_case(["loss"]))
 @click.argument("percent")
 @name_option
 @working("changing the switch's ports")
@@ -220,7 +230,7 @@ def spray(nodes: tuple[str, ...], weights: tuple[str, ...], off: bool, name: str
 
 @main.command()
 @click.option("-o", "--output", metavar="FILE", help="[default: standard output]")
-@click.option("--format", "kind", type=click.Choice(["svg", "dot"]), help="[default: by FILE's ending, else svg]")
+@click.option("--format", "kind", type=any_case(["svg", "dot"]), help="[default: by FILE's ending, else svg]")
 @name_option
 @working("drawing the network")
 def graph(output: str | None, kind: str | None, name: str) -> None:

@@ -1,6 +1,5 @@
 """`blame` on simulated networks: the search by itself, and then through the store, on chdb and on two shards."""
 
-from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -15,7 +14,7 @@ from recipe_collector.store import schema
 from recipe_collector.store.engines import Embedded
 from recipe_collector.store.writing import Writer
 from tests.support import lossy_tree
-from tests.support.collector import Collector, event, lines, traffic, two_shards
+from tests.support.collector import STORES, Collector, event, lines, store_options, traffic
 from tests.support.commands import BIN, invoke, invoke_json, refusal, run
 from tests.support.lossy_tree import CASES, blamed, draw_case, draw_flows, events_of, f1, findings_of
 
@@ -75,14 +74,15 @@ def test_a_switch_is_named_as_one_and_beside_a_link(switch):
     assert found == {(Kind.SWITCH, (switch,)), (Kind.LINK, (20, 91))}
 
 
-@pytest.fixture(scope="module", params=["chdb", pytest.param("two shards", marks=pytest.mark.full)])
+@pytest.fixture(scope="module", params=STORES)
 def collector(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("blame")
     (folder / "network.yaml").write_text('{version: 1, switches: {a: {id: 1}, "b\\"}<": {id: 2}}, links: []}')
-    with ExitStack() as stack:
-        urls = stack.enter_context(two_shards(folder)) if request.param != "chdb" else []
-        servers = [word for url in urls for word in ("--clickhouse", url)] + ["--cluster", "pair"] * bool(urls)
-        yield stack.enter_context(Collector(folder, "--topology", folder / "network.yaml", *servers))
+    with (
+        store_options(request.param, folder) as store,
+        Collector(folder, "--topology", folder / "network.yaml", *store) as running,
+    ):
+        yield running
 
 
 def moment(day, seconds=0):
@@ -218,10 +218,10 @@ def test_a_store_of_version_1_is_migrated_and_a_long_range_is_read_in_coarser_st
     with monkeypatch.context() as older:
         older.setattr(schema, "MIGRATIONS", schema.MIGRATIONS[:1])
         schema.migrate(engine)
-        Writer(engine, 30).add(parse_events(lines([event(1, [1, 2])])))
+        Writer(engine).add(parse_events(lines([event(1, [1, 2])])))
     schema.migrate(engine)
-    Writer(engine, 30).add(parse_events(lines(an_hour(14))))
+    Writer(engine).add(parse_events(lines(an_hour(14))))
     monkeypatch.setattr(limits, "BLAME_ROWS", 20_000)
-    check_an_hour(Suspects(engine).ask(Filters()), 14, 40)
+    check_an_hour(Suspects(engine).ask(Filters(until=2**52)), 14, 40)
     assert len(engine.query("SELECT id FROM recipe.events")) == 1
     engine.close()

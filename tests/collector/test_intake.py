@@ -82,6 +82,23 @@ def test_a_bad_line_is_named_and_nothing_of_its_file_is_stored(collector, tmp_pa
     assert collector.ask("flows", through="70") == []
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "gzip"])
+def test_a_file_that_is_cut_off_anywhere_gives_its_whole_lines_and_a_warning(collector, tmp_path, encoding):
+    text = lines(event(number, [72], note="\u00e9") for number in range(3)).decode().replace("\\u00e9", "\u00e9")
+    data = gzip.compress(text.encode(), 0) if encoding == "gzip" else text.encode(encoding)
+    for missing in (12, 13, 14, 40, 41):
+        (tmp_path / "events").write_bytes(data[:-missing])
+        said = invoke("collector", "send", tmp_path / "events", "--url", collector.url).stderr
+        assert "line 3 is cut off" in said and "sent 2 events" in said
+    assert len(collector.ask("flows", through="72")) == 2
+
+
+def test_a_port_in_quotes_is_that_port(collector):
+    collector.send([event(1, [73], sport="40000", dport="443"), event(40_000, [73])])
+    assert collector.ask("flows", through="73", port=40_000) == [event(40_000, [73])]
+    assert collector.request("/api/v1/events", lines([event(1, [73], sport="70000")]))[0] == 422
+
+
 def test_what_is_too_large_is_refused_at_once(collector):
     bomb = gzip.compress(bytes(limits.UNPACKED_BYTES + 1))
     chunks = (bytes(1 << 20) for _ in range(9))
@@ -128,14 +145,15 @@ def in_store(folder, body):
     """In a process of its own, as a process can open only one store."""
     start = f"""if True:
         import sys, time; from pathlib import Path
-        from recipe_collector.store import engines, schema, writing
+        from recipe_collector.store import callers, engines, retention, schema, writing
         from recipe_collector import errors
         from recipe_collector.intake import lines as events
-        from recipe_collector.questions import asking as questions, filters
+        from recipe_collector.questions import asking as questions, decoders, filters
         from tests.support.collector import event, lines
+        engines._CACHES["max_partition_size_to_drop"] = 1
         engine = engines.Embedded(Path({str(folder)!r}))
         schema.migrate(engine)
-        count = lambda: len(questions.Questions(engine).flows(filters.Filters()))
+        count = lambda: len(questions.Questions(engine).flows(filters.Filters()).rows)
     """
     return run(sys.executable, "-c", start + body, cwd=REPOSITORY, check=False)
 
@@ -144,14 +162,14 @@ def test_old_days_go_silent_decoders_show_slow_questions_stop_and_versions_are_k
     done = in_store(
         tmp_path,
         """
-        now, taking = time.time(), writing.Writer(engine, 30)
+        now, taking, calls = time.time(), writing.Writer(engine), callers.Callers(engine)
         for days_ago, day in ((31, "01"), (31, "02"), (29, "02"), (0, "03")):
             time.time = lambda: now - days_ago * 86400
             taking.add(events.parse_events(lines([event(days_ago, [1], time=f"2020-01-{day}T00:00:00Z")])))
-            taking.note_call(f"{days_ago} days ago", 0)
-            taking.save_calls()
-        before, _ = count(), taking.drop_old_days()
-        print(before, count(), [(row["decoder"], row["silent"]) for row in questions.Questions(engine).decoders(30)])
+            calls.note(callers.Call(f"{days_ago} days ago", 0, None, None, time.time()), False)
+            calls.save()
+        before, _ = count(), retention.Retention(engine, 30, None, taking.forget_paths, print).drop_old_days()
+        print(before, count(), [(row["decoder"], row["silent"]) for row in decoders.list_decoders(engine, 30)])
         try:
             engine.query("SELECT sum(sipHash64(number)) FROM system.numbers SETTINGS max_execution_time = 0.2")
         except errors.StoreError as error:
@@ -165,4 +183,4 @@ def test_old_days_go_silent_decoders_show_slow_questions_stop_and_versions_are_k
         "that needs more than 10 seconds; narrow the time range, or add a filter",
         "migrating",
     ], done.stderr
-    assert "the store is of version 3, and this release knows 2" in in_store(tmp_path, "").stderr
+    assert "the store is of version 4, and this release knows 3" in in_store(tmp_path, "").stderr

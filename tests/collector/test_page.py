@@ -3,12 +3,16 @@
 import json
 import os
 import shutil
+import subprocess
+from contextlib import ExitStack
+from itertools import product
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.collector import Collector, event, traffic
-from tests.support.commands import invoke, run
+from recipe_common.web_client import RefusalError, Service
+from tests.support.collector import Collector, event, free_port, lines, traffic
+from tests.support.commands import BIN, invoke, run, wait_for
 
 HUGE = 2**64 - 1
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -20,7 +24,8 @@ GRAPH = "document.getElementById('map')._cyreg.cy"
 @pytest.fixture(scope="module")
 def browser():
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        names = ["--host-resolver-rules=MAP noc.test 127.0.0.1", "--no-proxy-server"]
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=names)
 
 
 @pytest.fixture
@@ -143,3 +148,52 @@ def test_the_demo_shows_a_real_reroute_and_a_lossy_link_and_goes_away(page):
     finally:
         invoke("testbed", "down", "--name", name)
     assert name not in run("ps", "-eo", "args").stdout
+
+
+_NGINX = """daemon off; master_process off; pid {folder}/pid; error_log stderr; events {{}}
+http {{
+    access_log off; client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
+    uwsgi_temp_path {folder}; scgi_temp_path {folder};
+    server {{
+        listen 127.0.0.1:{port};
+        location / {{ proxy_pass {url}; }}
+        location /kept/ {{ proxy_pass {url}; }}
+        {example}
+    }}
+}}"""
+
+
+def test_it_works_behind_nginx_and_under_a_path_and_still_keeps_other_sites_out(browser, tmp_path, monkeypatch):
+    for role in ("read", "write"):
+        (tmp_path / role).write_text(role * 8)
+    options = "--read-token-file", tmp_path / "read", "--write-token-file", tmp_path / "write", "--base-path", "kept/"
+    with Collector(tmp_path, *options) as collector, ExitStack() as stack:
+        example = invoke("collector", "example", "nginx.conf").stdout.replace("http://127.0.0.1:9466", collector.url)
+        port = free_port()
+        (tmp_path / "nginx.conf").write_text(
+            _NGINX.format(folder=tmp_path, port=port, url=collector.url, example=example)
+        )
+        stack.callback(stack.enter_context(subprocess.Popen([BIN / "nginx", "-c", tmp_path / "nginx.conf"])).kill)
+        wait_for((tmp_path / "pid").exists)
+        monkeypatch.setenv("RECIPE_TOKEN", "write" * 8)
+        expect.set_options(timeout=30_000)
+        # To a name that is not loopback's, and without TLS, a browser says less about where a request is from.
+        for number, (host, path) in enumerate(product(("127.0.0.1", "noc.test"), ("", "/recipe", "/kept")), 1):
+            invoke(
+                "collector",
+                "send",
+                "-",
+                "--url",
+                f"http://127.0.0.1:{port}{path}",
+                stdin=lines([event(number, [1, 2])]),
+            )
+            page = stack.enter_context(browser.new_page())
+            page.goto(f"http://{host}:{port}{path}")
+            page.get_by_label("Read token").fill("read" * 8)
+            page.keyboard.press("Enter")
+            expect(page.locator("#rows button")).to_have_count(number)
+            wait_for(lambda page=page: on_map(page, "node") == {"1", "2"})
+            from_elsewhere = {"Origin": "http://pages.example", "Authorization": f"Bearer {'read' * 8}"}
+            with pytest.raises(RefusalError, match="another site"):
+                Service(f"http://127.0.0.1:{port}{path}").request("/api/v1/flows", None, from_elsewhere)
+            page.close()

@@ -13,7 +13,7 @@ from itertools import pairwise
 import pytest
 
 from recipe_common.web_client import Service
-from tests.support.collector import Collector, event, lines, two_shards
+from tests.support.collector import Collector, event, lines, traffic, two_shards
 from tests.support.commands import invoke, invoke_json, refusal, wait_for
 
 HUGE, HUGER = 2**53 + 1, 2**64 - 1
@@ -121,6 +121,8 @@ FILTERS = [
     {"src": "10.0.1.0/24", "dst": "2001:db8::/48"},
     {"prefix": "192.0.2.255", "proto": "udp"},
     {"prefix": "0.0.0.0/0", "port": 53},
+    {"src": "::/0"},
+    {"prefix": "::/8", "through": [3]},
     {"port": 1234, "provisional": True},
 ]
 
@@ -138,10 +140,11 @@ def test_each_answer_is_the_models(collector, filters):
     assert [(tuple(row["path"]), row["flows"]) for row in paths] == sorted(
         flows.items(), key=lambda it: (-it[1], it[0])
     )
+    any_way = {key: value for key, value in filters.items() if key not in ("through", "link")}
+    all_uses = {(one["sport"], path) for one in EVENTS for path in paths_of(one) if passes(one, path, **any_way)}
+    ends = Counter((path[0], path[-1]) for _, path in all_uses)
     for row in paths:
-        between = sum(
-            count for path, count in flows.items() if (path[0], path[-1]) == (row["path"][0], row["path"][-1])
-        )
+        between = ends[row["path"][0], row["path"][-1]]
         assert row["share"] == pytest.approx(row["flows"] / between, abs=1e-5)
     links = Counter(link for _, path in uses for link in pairwise(path))
     assert {tuple(row["link"]): row["flows"] for row in collector.ask("links", **asked)} == links
@@ -156,6 +159,22 @@ def test_each_answer_is_the_models(collector, filters):
 def test_flows_without_a_path_come_only_when_asked_for(collector):
     found = invoke_json("collector", "flows", "--incomplete", "--limit", 9999, "--url", collector.url)
     assert len(found) == sum(one["event"] == "incomplete" for one in EVENTS)
+    for form in ((), ("--csv",)):
+        assert "too_few_packets" in invoke("collector", "flows", "--incomplete", *form, "--url", collector.url).stdout
+
+
+@pytest.mark.parametrize("question", ["flows", "changes", "paths", "links", "switches"])
+def test_pages_add_up_to_the_whole_answer(collector, question, monkeypatch):
+    asked, whole = ("collector", question, "--url", collector.url), collector.ask(question, limit=9999)
+    monkeypatch.setattr("recipe_collector.client._PAGE_ROWS", len(whole) // 3)
+    monkeypatch.setattr("recipe_collector.limits.ROWS", len(whole) // 3)
+    assert invoke_json(*asked, "--all") == whole
+    assert invoke_json(*asked, "--limit", len(whole) - 1) == whole[:-1]
+    text = collector.request(f"/api/v1/{question}?limit=9999&format=csv")[1]
+    assert invoke(*asked, "--all", "--csv").stdout.splitlines() == text.splitlines()
+    cursor = invoke(*asked, "--limit", 2).stderr.split()[-1]
+    assert invoke_json(*asked, "--limit", 2, cursor) == whole[2:4]
+    assert "add --csv or --json" in refusal(*asked, "--all", status=2)
 
 
 def test_names_stand_for_switches_and_ids_stay_exact(collector):
@@ -164,6 +183,7 @@ def test_names_stand_for_switches_and_ids_stay_exact(collector):
         assert by_name == collector.ask("paths", through=f"id:{switch_id}") != []
         assert all(row["names"] == list(map(NAMES.get, row["path"])) for row in by_name)
     assert collector.ask("links", link=["edge", "5"], ids="text")[0]["link"] == ["1", str(HUGE)]
+    assert collector.ask("paths", through=" EDGE") == collector.ask("paths", through="edge")
     assert f"edge > {HUGE - 1} > {HUGER}" in invoke("collector", "flows", "--url", collector.url).stdout
 
 
@@ -178,7 +198,7 @@ HOSTILE = ["1' OR '1'='1", "1); DROP TABLE recipe.events; --", "<script>alert(1)
 
 
 @pytest.mark.parametrize(
-    "field", ["since", "until", "through", "link", "src", "dst", "prefix", "port", "proto", "limit"]
+    "field", ["since", "until", "through", "link", "src", "dst", "prefix", "port", "proto", "limit", "cursor"]
 )
 def test_sql_and_markup_in_a_filter_are_refused_by_name(collector, field):
     for text in HOSTILE:
@@ -203,3 +223,23 @@ def test_sql_and_markup_in_an_event_or_a_decoders_name_stay_text(collector):
             assert collector.request("/api/v1/events", lines([sent | {field: text}]))[0] == 422
     wanted = {text.replace("\x1b", "\\x1b") for text in HOSTILE}
     wait_for(lambda: {row["decoder"] for row in collector.ask("decoders") if not row["silent"]} == wanted)
+
+
+def test_a_cursor_reaches_all_events_that_share_a_time(collector, monkeypatch):
+    collector.send(event(number, [901], time="2020-02-01T00:00:00Z") for number in range(250))
+    monkeypatch.setattr("recipe_collector.client._PAGE_ROWS", 100)
+    found = invoke_json("collector", "flows", "--through", 901, "--all", "--url", collector.url)
+    assert sorted(one["sport"] for one in found) == list(range(250))
+
+
+def test_paths_and_links_have_packets_and_bytes_only_where_they_are_known(collector):
+    at = {"time": "2020-03-01T00:00:00Z"}
+    counted = [traffic([902, 903], 5, **at), traffic([902, 903], 7, **at), traffic([904, 902, 903], 100, **at)]
+    collector.send([event(1, [902, 903], **at), event(2, [902, 905], **at), *counted, *counted])
+
+    def volumes(question, **filters):
+        return [(row["packets"], row["bytes"]) for row in collector.ask(question, through=902, **filters)]
+
+    assert volumes("paths") == [(12, 18_000), (None, None)]
+    assert volumes("links") == [(112, 168_000), (None, None)]
+    assert volumes("links", port=1) == [(None, None)]

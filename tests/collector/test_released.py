@@ -18,9 +18,9 @@ ANSWERS = json.loads((REPOSITORY / "tests/stored/store-v2-answers.json").read_te
 
 
 def check_answers(collector):
-    """Rows may have gained fields."""
+    """Rows may have gained fields. Without `until`, the release took a fault of long ago to go on."""
     for question, then in ANSWERS.items():
-        now = collector.ask(question)
+        now = collector.ask(question, until="now")
         assert [{field: row[field] for field in old} for row, old in zip(now, then, strict=True)] == then != [], (
             question
         )

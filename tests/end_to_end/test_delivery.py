@@ -13,7 +13,7 @@ import pytest
 
 from tests.support.codes import code_of
 from tests.support.collector import Collector, free_port
-from tests.support.commands import command, wait_for
+from tests.support.commands import command, invoke, json_lines, wait_for
 from tests.support.lab import Chain
 
 pytestmark = pytest.mark.kernel
@@ -72,3 +72,63 @@ def test_every_spooled_event_is_stored_exactly_once(lab, code_file, tmp_path, si
         assert set(stored.values()) == {1}
         assert [row["flows"] for row in collector.ask("paths")] == [len(stored)]
         assert len(wait_for(lambda: collector.ask("decoders"))) == 1
+
+
+def test_a_long_flow_is_active_until_it_ends_or_its_decoder_dies(lab, code_file, tmp_path):
+    chain = Chain(lab, 1)
+    chain.load(code_of("rs", 8))
+    (sender, _), ports, stop = chain.udp_pair(), {1, 2}, threading.Event()
+
+    def send_flows():
+        while not stop.wait(0.05):
+            for port in list(ports):
+                with suppress(OSError):
+                    sender.sendto(os.urandom(8), (chain.target[4], port))
+
+    def active():
+        return {one["dport"] for one in collector.ask("flows", through=chain.ids[0], active=True, since="1s")}
+
+    with Collector(tmp_path) as collector, ExitStack() as stack, open(tmp_path / "out", "w") as out:
+        options = "--netns", chain.dst, "--collector", collector.url, "--spool", tmp_path / "spool", "--idle", 2
+        arguments = command("decoder", "run", code_file("rs", 8), "--dev", "left", "--json", *options)
+        decoder = lab.start(None, *arguments, stdout=out)
+        wait_for((tmp_path / "out").read_text, 60)
+        stack.callback(stop.set)
+        threading.Thread(target=send_flows).start()
+        wait_for(lambda: active() == {1, 2} and not collector.ask("flows", since="1s"))
+        ports.remove(1)
+        wait_for(lambda: active() == {2})
+        decoder.kill()
+        wait_for(lambda: active() == set())
+        assert {one["dport"] for one in collector.ask("flows", active=True)} == {1, 2}
+    assert {one["event"] for one in json_lines((tmp_path / "out").read_text())} == {"ready", "decoded", "confirmed"}
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("older", ["decoder", "collector"])
+def test_either_side_may_be_of_the_release(lab, code_file, tmp_path, second_release, older):
+    chain = Chain(lab, 1)
+    chain.load(code_of("rs", 8))
+    sender, _ = chain.udp_pair()
+    with Collector(tmp_path, release=second_release if older == "collector" else None) as collector:
+        options = "--netns", chain.dst, "--collector", collector.url, "--spool", tmp_path / "spool", "--traffic", 1
+        arguments = "decoder", "run", code_file("rs", 8), "--dev", "left", "--json", "--name", "one", *options
+        with open(tmp_path / "out", "w") as out, open(tmp_path / "log", "w") as log:
+            spell, environment = (
+                (second_release.command, second_release.environment) if older == "decoder" else (command, None)
+            )
+            decoder = lab.start(None, *spell(*arguments), stdout=out, stderr=log, env=environment)
+        wait_for((tmp_path / "out").read_text, 600)
+        for _ in range(120):  # Long enough to be reported as running.
+            for port in range(1, 6):
+                with suppress(OSError):
+                    sender.sendto(os.urandom(8), (chain.target[4], port))
+            time.sleep(0.05)
+        decoder.terminate()
+        assert decoder.wait(60) == 0
+        assert list((tmp_path / "spool").iterdir()) == [] and "collector" not in (tmp_path / "log").read_text()
+        assert [(row["path"], row["flows"]) for row in collector.ask("paths")] == [(list(chain.ids), 5)]
+        assert wait_for(lambda: collector.ask("decoders"))[0]["decoder"] == "one"
+        for question in ("flows", "paths", "links", "blame", "decoders"):  # And either side's commands can ask.
+            asked = "collector", question, "--url", collector.url
+            second_release.run(*asked) if older == "decoder" else invoke(*asked)

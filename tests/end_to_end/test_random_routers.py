@@ -25,6 +25,12 @@ def test_a_bridge_that_runs_nat_and_picks_an_ecmp_leg_before_its_own_hook():
     assert compare(design, [SETTINGS[1], SETTINGS[5]])[0] == []
 
 
+def test_a_firewall_never_meets_the_option_behind_a_tool_that_insists_on_running_first():
+    design = Design.draw(27)
+    assert (design.tool, design.tool_side, design.firewall) == ("insists", "ingress", True)
+    assert compare(design, [SETTINGS[5]])[0] == []
+
+
 @pytest.mark.full
 @pytest.mark.parametrize("seed", range(200))
 def test_many_routers_in_every_mode(seed):

@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from recipe_common.errors import RecipeError
-from recipe_common.web_client import RefusalError, Service
+from recipe_common.web_client import Answer, RefusalError, Service
 from recipe_events.delivery import Delivery
 from recipe_events.spool import Spool
 from tests.support.commands import wait_for
@@ -67,16 +67,18 @@ class Server:
 
     def __init__(self, refuse):
         self.taken, self.calls, self._refuse = b"", 0, refuse
+        self.headers, self.answer_headers = [], dict
 
-    def request(self, path, body, headers):
+    def exchange(self, path, body, headers):
         self.calls += 1
         lines = gzip.decompress(body)
         if isinstance(status := self._refuse(lines), bytes):
-            return status
+            return Answer(status, {})
         if status:
             raise RefusalError(status, "no")
         self.taken += lines
-        return json.dumps({"events": lines.count(b"\n"), "skipped": 0}).encode()
+        self.headers.append(headers)
+        return Answer(json.dumps({"events": lines.count(b"\n"), "skipped": 0}).encode(), self.answer_headers())
 
 
 def spool_of(folder, *batches):
@@ -119,3 +121,37 @@ def test_a_damaged_file_is_kept_and_does_not_hold_up_the_rest(tmp_path):
     with Delivery(server, spool, "one", print):
         wait_for(lambda: server.taken == b"two\n")
     assert [path.name[:7] for path in tmp_path.iterdir()] == ["refused"]
+
+
+class Pauses(list):
+    """In place of the event on which a delivery waits. It ends after so many pauses."""
+
+    def __init__(self, most):
+        self._most = most
+
+    def wait(self, seconds):
+        self.append(seconds)
+        return len(self) >= self._most
+
+
+@pytest.mark.parametrize(("told", "mean"), [("8", 8), ("0", 0.5), ("nan", 0.5), ("soon", 0.5), ("1e9", 30)])
+def test_it_pauses_as_it_is_told_within_reason_and_with_jitter(tmp_path, told, mean):
+    server = Server(lambda lines: None)
+    server.answer_headers = lambda: {"recipe-pause": told}
+    delivery = Delivery(server, spool_of(tmp_path), "one", print)
+    delivery._stopping = pauses = Pauses(200)
+    delivery._keep_sending()
+    assert 0.75 * mean <= min(pauses[1:]) < 0.85 * mean < 1.15 * mean < max(pauses[1:]) <= 1.25 * mean
+
+
+def test_it_waits_as_a_refusal_asks_and_a_bad_link_gets_smaller_batches(tmp_path):
+    def refuse(lines):
+        if len(lines) > 150_000:
+            raise RefusalError(408, "stalled", "20")
+
+    server, part = Server(refuse), b"%99d\n" % 1 * 1000
+    delivery = Delivery(server, spool_of(tmp_path, *[part] * 4), "one", print)
+    delivery._stopping = pauses = Pauses(15)
+    delivery._keep_sending()
+    assert server.taken == part * 4
+    assert 15 <= pauses[1] <= 25

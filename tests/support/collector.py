@@ -5,14 +5,22 @@ import re
 import signal
 import socket
 import subprocess
+import sys
 import tarfile
 from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
 from http.client import HTTPConnection
 from urllib.parse import urlencode, urlsplit
+
+import pytest
 
 from recipe_common.errors import RecipeError
 from recipe_common.web_client import Service
 from tests.support.commands import BIN, REPOSITORY, command, wait_for
+
+
+def stamp(seconds):
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S.%fZ}"
 
 
 def event(number, path, kind="confirmed", time="2026-03-01T14:00:00.000000Z", **fields):
@@ -45,12 +53,18 @@ def free_port():
 class Collector:
     """It is ready once made. Without `--clickhouse` its store is in `folder`."""
 
-    def __init__(self, folder, *options, port=0, wrapper=()):
+    def __init__(self, folder, *options, port=0, wrapper=(), limits=None, release=None):
+        """`limits` replaces some of limits.py. With a `release`, it is that one's collector."""
         self._log = folder / "collector.log"
         store = [] if "--clickhouse" in options else ["--data", folder / "store"]
         with open(self._log, "w") as log:
             arguments = command("collector", "run", "--listen", port, *store, *options)
-            self.process = subprocess.Popen([*map(str, wrapper), *arguments], stderr=log)
+            if limits:
+                start = f"from recipe_collector import cli, limits; vars(limits).update({limits}); cli.main()"
+                arguments = [sys.executable, "-c", start, *arguments[1:]]
+            arguments = release.command("collector", *arguments[1:]) if release else arguments
+            environment = release and release.environment
+            self.process = subprocess.Popen([*map(str, wrapper), *arguments], stderr=log, env=environment)
         try:
             found = wait_for(lambda: re.search(r"serving (\S+)\n", self.log()) or self.process.poll() is not None, 90)
             assert self.process.poll() is None, self.log()
@@ -82,8 +96,8 @@ class Collector:
         with connection.getresponse() as response:
             return response.status, response.read().decode()
 
-    def send(self, events):
-        status, body = self.request("/api/v1/events", lines(events))
+    def send(self, events, **headers):
+        status, body = self.request("/api/v1/events", lines(events), **headers)
         assert status == 200, body
         return json.loads(body)
 
@@ -92,11 +106,16 @@ class Collector:
         assert status == 200, body
         return json.loads(body)
 
+    def metric(self, name, **headers):
+        found = re.search(rf"^recipe_collector_{re.escape(name)} (\S+)$", self.request("/metrics", **headers)[1], re.M)
+        return found and float(found[1])
+
 
 _SERVER = """<yandex>
 <logger><level>warning</level><log>{folder}/log</log><errorlog>{folder}/errors</errorlog></logger>
 <listen_host>127.0.0.1</listen_host><http_port>{http}</http_port><tcp_port>{tcp}</tcp_port>
 <path>{folder}/data/</path><mark_cache_size>100000000</mark_cache_size>
+<max_table_size_to_drop>1</max_table_size_to_drop><max_partition_size_to_drop>1</max_partition_size_to_drop>
 <remote_servers><pair>{shards}</pair></remote_servers>
 <profiles><default/></profiles><quotas><default/></quotas>
 <users><default><password/><networks><ip>127.0.0.1</ip></networks><profile>default</profile><quota>default</quota>
@@ -111,7 +130,7 @@ def _answers(url):
 
 @contextmanager
 def two_shards(folder):
-    """Yields their URLs. The cluster is named "pair"."""
+    """Yields their URLs. The cluster is named "pair". Every day is too large for them to drop."""
     ports = [(free_port(), free_port()) for _ in range(2)]
     shards = "".join(f"<shard><replica><host>127.0.0.1</host><port>{tcp}</port></replica></shard>" for _, tcp in ports)
     with ExitStack() as stack:
@@ -123,3 +142,16 @@ def two_shards(folder):
         urls = [f"http://127.0.0.1:{http}" for http, _ in ports]
         wait_for(lambda: all(map(_answers, urls)), 60)
         yield urls
+
+
+STORES = ["chdb", pytest.param("two shards", marks=pytest.mark.full)]
+
+
+@contextmanager
+def store_options(store, folder):
+    """For `Collector`, for one of STORES."""
+    if store == "chdb":
+        yield []
+        return
+    with two_shards(folder) as urls:
+        yield [*(word for url in urls for word in ("--clickhouse", url)), "--cluster", "pair"]

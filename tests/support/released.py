@@ -1,4 +1,4 @@
-"""The first release, taken from the history and run as its own processes."""
+"""A release, taken from the history and run as its own processes."""
 
 import io
 import json
@@ -10,25 +10,28 @@ from contextlib import contextmanager
 
 from tests.support.commands import REPOSITORY, run
 
-COMMIT = "9cf3de1"
-_FOLDERS = ("codes", "ebpf", "agent", "decoder")
-_PACKAGES = {"code": "recipe_codes", "agent": "recipe_agent", "decoder": "recipe_decoder"}
+FIRST, SECOND = "9cf3de1", "8026cd4"
+_FOLDERS = {
+    FIRST: ("codes", "ebpf", "agent", "decoder"),
+    SECOND: ("common", "topology", "codes", "ebpf", "agent", "decoder", "collector"),
+}
 
 
 class Released:
-    def __init__(self, folder):
-        git = ["git", "-c", "safe.directory=*", "-C", REPOSITORY, "archive", COMMIT, *_FOLDERS]
+    def __init__(self, folder, commit=FIRST):
+        git = ["git", "-c", "safe.directory=*", "-C", REPOSITORY, "archive", commit, *_FOLDERS[commit]]
         done = subprocess.run(git, capture_output=True)
-        assert not done.returncode, f"these tests need commit {COMMIT}; run `git fetch --unshallow`"
+        assert not done.returncode, f"these tests need commit {commit}; run `git fetch --unshallow`"
         with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
             archive.extractall(folder)
-        self._environment = os.environ | {"PYTHONPATH": ":".join(str(folder / name) for name in _FOLDERS)}
+        self.environment = os.environ | {"PYTHONPATH": ":".join(str(folder / name) for name in _FOLDERS[commit])}
 
-    def _command(self, tool, *arguments):
-        return [sys.executable, "-Pc", f"from {_PACKAGES[tool]}.cli import main; main()", *map(str, arguments)]
+    def command(self, tool, *arguments):
+        package = "recipe_codes" if tool == "code" else f"recipe_{tool}"
+        return [sys.executable, "-Pc", f"from {package}.cli import main; main()", *map(str, arguments)]
 
     def run(self, tool, *arguments, **options):
-        return run(*self._command(tool, *arguments), env=self._environment, **options)
+        return run(*self.command(tool, *arguments), env=self.environment, **options)
 
     def load(self, code_path, switch_id, namespace, devices, *options, check=True):
         ports = [word for device in devices for word in ("--dev", device)]
@@ -39,10 +42,10 @@ class Released:
     @contextmanager
     def decoder(self, code_path, namespace, device):
         """Yields a list, which holds the events afterwards."""
-        command = self._command("decoder", "run", code_path, "--netns", namespace, "--dev", device, "--json")
+        command = self.command("decoder", "run", code_path, "--netns", namespace, "--dev", device, "--json")
         events = []
         with subprocess.Popen(
-            command, env=self._environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            command, env=self.environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
         ) as process:
             try:
                 assert b"ready" in process.stdout.readline()

@@ -7,7 +7,7 @@ import yaml
 
 from recipe_common.errors import UsageError
 from recipe_common.prefixes import parse_prefix
-from recipe_common.yamltree import Tree, parse_yaml
+from recipe_common.yamltree import Tree, read_yaml
 from recipe_topology.model import HOST, ROUTER, SWITCH, Link, Node, Topology, make_topology
 from recipe_topology.switch_id import parse_switch_id
 
@@ -58,7 +58,10 @@ def _link(tree: Tree, nodes: dict[str, Node]) -> Link:
 
 
 def parse_topology(name: str, text: str) -> Topology:
-    root = parse_yaml(text)
+    return read_yaml(text, lambda root: _topology(name, root))
+
+
+def _topology(name: str, root: Tree) -> Topology:
     root.check_version(VERSION)
     fields = root.fields("a topology", ("version", *SECTIONS, "links"))
     nodes: dict[str, Node] = {}

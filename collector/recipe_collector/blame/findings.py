@@ -11,13 +11,13 @@ import numpy as np
 from recipe_collector.blame.counts import Counts, Floats, Ints, Kind, Network, Place, Totals
 from recipe_collector.blame.model import Background, log_likelihood
 from recipe_collector.blame.search import Search, Suspect, explain
+from recipe_collector.blame.timing import Timeline
 from recipe_collector.intake.traffic import address_hash
 
 Flow = dict[str, Any]  # As a `traffic` event names one that lost packets.
 
 _WINDOW_STEP, _MOST_WINDOWS = 5, 4  # An hour comes down to half a minute, or three usual intervals.
 _EXAMPLE_ROWS = 40  # Each names up to five flows, which is plenty to tell whether they share a host.
-_CUT_ODDS = 3  # A start or an end must make the counts e^3 = 20 times likelier, beside the choice of its moment.
 _ONE_HOSTS_SHARE = 0.8  # Of the flows that lost most.
 _CLEAR_LOSSES = 10  # A host is cleared by traffic that should have lost so many, and lost under a third of that.
 
@@ -29,10 +29,16 @@ class Finding:
     evidence: float  # Powers of ten.
     since: int
     until: int
-    is_ongoing: bool
+    is_from_the_first: bool  # No earlier counts on its paths show it healthy.
+    is_to_the_last: bool
+    last_loss: tuple[float, float, float]  # Since the rate last changed.
+    last_interval: int  # Its length.
+    background: Background
+    rates: Floats  # That were tried.
     totals: Totals
     rows: Ints  # Of the counts: some of those that lost most.
     hurt: list[Flow] = field(default_factory=list)
+    path_ids: list[int] = field(default_factory=list)  # Of those rows, as the store has them.
     host: str | None = None  # That the losses follow.
     kind: str = "loss"  # One of FINDING_KINDS.
 
@@ -61,20 +67,6 @@ def _suspects(network: Network, counts: Counts) -> Iterator[tuple[Suspect, Searc
                     yield suspect, search
 
 
-def _period(network: Network, own: Counts, others: Floats, search: Search) -> tuple[int, int]:
-    """The ends of the first and last interval of the fault. Each cut must earn its keep."""
-    times, moment = np.unique(own.end, return_inverse=True)
-    rows = Totals(network.lengths[own.path] + 1, own.flows, own.sent, own.lost, own.lossy_flows)
-    each = log_likelihood(rows, search.background, others[own.path, None] + np.concatenate([[0], search.rates]))
-    before = np.zeros((len(times) + 1, len(search.rates)))
-    np.add.at(before, moment + 1, each[:, 1:] - each[:, :1])
-    before, cost = before.cumsum(axis=0), math.log(len(times)) + _CUT_ODDS
-    opening, closing = before[:-1] + cost, before[1:] - cost
-    opening[0], closing[-1] = before[0], before[-1]
-    last, rate = np.unravel_index((closing - np.minimum.accumulate(opening)).argmax(), closing.shape)
-    return int(times[opening[: last + 1, rate].argmin()]), int(times[last])
-
-
 def _estimate(paths: Totals, background: Background, others: Floats) -> tuple[float, float, float]:
     """The median and the 95% interval, from a coarse grid of rates and then a fine one around those that fit."""
     rates = np.geomspace(1e-6, 1, 40)
@@ -92,16 +84,32 @@ def _describe(network: Network, counts: Counts, suspect: Suspect, search: Search
     crosses[paths := network.paths_at(suspect.place)] = True
     rows, others = np.flatnonzero(crosses[counts.path]), np.maximum(search.faults - suspect.rate, 0)
     own = counts[rows]
-    first, last = _period(network, own, others, search)
-    rows = rows[(own.end >= first) & (own.end <= last)]
+    timeline = Timeline(network, own, others, search.background, search.rates)
+    first, end = timeline.period()
+    since, change, until = timeline.ends[[first, timeline.last_change(first, end), end - 1]].tolist()
+    rows, latest = (rows[(own.end >= start) & (own.end <= until)] for start in (since, change))
     totals = network.totals(counts[rows], paths)
     lossy = rows[counts.lost[rows] > 0]
     lossy = lossy[np.argsort(-counts.lost[lossy], kind="stable")]
     one_a_path = lossy[np.sort(np.unique(counts.path[lossy], return_index=True)[1])]
     examples = np.array(list(dict.fromkeys([*one_a_path[:_EXAMPLE_ROWS], *lossy[:_EXAMPLE_ROWS]])), np.int64)
     places = sorted(map(network.describe, (suspect.place, *suspect.alike)), key=lambda place: place.kind)
-    loss, evidence = _estimate(totals, search.background, others[paths]), suspect.evidence / math.log(10)
-    return Finding(places, loss, evidence, int(counts.start[rows].min()), last, last == own.end.max(), totals, examples)
+    loss = _estimate(totals, search.background, others[paths])
+    return Finding(
+        places,
+        loss,
+        suspect.evidence / math.log(10),
+        int(counts.start[rows].min()),
+        until,
+        first == 0,
+        end == len(timeline.ends),
+        loss if change == since else _estimate(network.totals(counts[latest], paths), search.background, others[paths]),
+        int(until - own.start[own.end == until].max()),
+        search.background,
+        search.rates,
+        totals,
+        examples,
+    )
 
 
 def _is_cleared(counts: Counts, finding: Finding, end: str, host: str) -> bool:

@@ -24,3 +24,25 @@ groups:
           summary: >-
             {{ or $labels.switch (printf "The link from %s to %s" $labels.from $labels.to) }} loses
             {{ $value | humanizePercentage }} of its packets. `recipe-collector blame` says more.
+      - alert: RecipeWrongClock
+        expr: recipe_collector_wrong_clocks > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: A decoder's clock differs from that of {{ $labels.instance }}. `recipe-collector decoders` names it.
+      - alert: RecipeRequestsRefused
+        expr: increase(recipe_collector_refusals_total{status=~"401|403|422|500"}[5m]) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.instance }} keeps refusing requests with {{ $labels.status }}. A decoder's log has the cause.
+      - alert: RecipeCollectorWorkFails
+        expr: recipe_collector_failing > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: '"{{ $labels.work }}" fails on {{ $labels.instance }}, so do not trust its silence.'

@@ -50,10 +50,14 @@ def sums(values: NDArray[np.uint64], ends: NDArray[Any]) -> NDArray[np.uint64]:
     return np.diff(np.concatenate([np.zeros(1, np.uint64), values.cumsum()])[np.concatenate([[0], ends])])
 
 
-def flatten(paths: list[Path]) -> Paths:
-    lengths = np.fromiter(map(len, paths), np.int64, len(paths))
+def flatten(paths: Sequence[Path | None]) -> Paths:
+    given = [path or () for path in paths]
+    lengths, hops = np.frombuffer(bytes(map(len, given)), np.uint8).astype(np.int64), list(chain.from_iterable(given))
     try:
-        values = np.frombuffer(array("Q", [hop or 0 for hop in chain.from_iterable(paths)]), np.uint64)
+        try:
+            values = np.frombuffer(array("Q", hops), np.uint64)  # type: ignore[type-var]
+        except TypeError:  # A hop is not known, which is rare.
+            values = np.frombuffer(array("Q", [hop or 0 for hop in hops]), np.uint64)
     except OverflowError:
         raise ValueError("a switch ID is out of range") from None
     ends = lengths.cumsum()
@@ -61,11 +65,12 @@ def flatten(paths: list[Path]) -> Paths:
     return Paths(values, ends, sums(mix(mix(values, np.ones(1)), places + 1), ends))
 
 
-def microseconds(times: Sequence[datetime]) -> NDArray[np.uint64]:
+def microseconds(times: Sequence[datetime], corrections: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """Less so many seconds each."""
     seconds = np.fromiter(map(datetime.timestamp, times), float, len(times))
     if len(times) and not 0 <= seconds.min() <= seconds.max() < _LAST_SECOND:
         raise ValueError("its time is out of range")
-    return np.round(seconds * 1e6).astype(np.uint64)
+    return np.clip(np.round(seconds * 1e6) - corrections * 1e6, 0, _LAST_SECOND * 1e6).astype(np.uint64)
 
 
 def days_of(times: NDArray[np.uint64]) -> NDArray[np.uint16]:

@@ -5,8 +5,9 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
-from recipe_collector.intake.columns import address_bytes, days_of, flatten, microseconds, mix
+from recipe_collector.intake.columns import address_bytes, days_of, flatten, mix
 from recipe_collector.intake.models import column_of, model_of
 from recipe_events.fields import Form
 from recipe_events.traffic import MOST_HURT, TRAFFIC_FIELDS
@@ -46,10 +47,10 @@ def _check(event: Any) -> None:
         address_bytes(flow.src), address_bytes(flow.dst)
 
 
-def traffic_columns(events: list[Any]) -> dict[str, Any]:
+def traffic_columns(events: list[Any], times: NDArray[np.uint64]) -> dict[str, Any]:
     for event in events:
         _check(event)
-    paths, times = flatten([event.path for event in events]), microseconds([event.time for event in events])
+    paths = flatten([event.path for event in events])
     columns: dict[str, Any] = {one.json_name: column_of(one, events) for one in COLUMNS}
     derived = {
         "length": [round(event.seconds * 1e6) for event in events],

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from itertools import zip_longest
@@ -16,17 +17,35 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 
 _NAMED = {"path": "names", "link": "names", "previous": "previous_names"}
+_PLACE_KEYS = "host", "hosts", "link", "switch"  # By these a released collector's finding tells its place.
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 _FLOW = "time", "event", "proto", "src", "sport", "dst", "dport"
-COLUMNS = {
+COLUMNS = {  # New ones go at the end, since programs may read CSV by position.
     "flows": (*_FLOW, "packets", "path"),
+    "incomplete": (*_FLOW, "packets", "path", "reason", "cause"),
     "changes": (*_FLOW, "previous", "path"),
-    "paths": ("flows", "share", "last", "path"),
-    "links": ("flows", "last", "link"),
+    "paths": ("flows", "share", "last", "path", "packets", "bytes"),
+    "links": ("flows", "last", "link", "packets", "bytes"),
     "switches": ("flows", "tier", "switch"),
-    "blame": ("suspect", "loss", "interval", "evidence", "since", "until", "lossy_flows", "alike", "kind"),
-    "decoders": ("decoder", "last", "silent", "dropped"),
+    "blame": (
+        "suspect",
+        "loss",
+        "interval",
+        "evidence",
+        "since",
+        "until",
+        "lossy_flows",
+        "alike",
+        "kind",
+        "loss_now",
+        "ongoing",
+        "start_seen",
+    ),
+    "decoders": ("decoder", "last", "silent", "dropped", "clock_offset"),
 }
+_UNKNOWN = "unknown"
+NEXT, NOTE = "Recipe-Next", "Recipe-Note"  # An answer's headers.
+TIME_FORMS = "Like 15m, 30 min or now-1h; or 14:02 or 2026-03-01T14:02, in UTC."
 
 
 def time_text(microseconds: object) -> str:
@@ -83,14 +102,21 @@ def describe_findings(rows: Sequence[Row]) -> None:
     for row in rows:
         kind = FINDING_KINDS[row["kind"]]
         row["suspect"] = _place_text(row["place"], row)
-        row["symptom"] = (kind.did if row["until"] else kind.doing).format(loss=percent(row["loss"], 2))
+        words, loss = (kind.doing, row["loss_now"]) if row["ongoing"] else (kind.did, row["loss"])
+        row["symptom"] = words.format(loss=percent(loss, 2))
         row["alike_suspects"] = list(map(_place_text, row.pop("alike_places"), row["alike"]))
 
 
 _SPELLED: dict[str, Callable[[Row], str]] = {
     "loss": lambda row: percent(row["loss"]),
+    "loss_now": lambda row: percent(row["loss_now"]) if row.get("loss_now") is not None else "",
+    "ongoing": lambda row: {True: "yes", False: "no", None: _UNKNOWN}[row.get("ongoing")],
+    "clock_offset": lambda row: (
+        _UNKNOWN if row.get("clock_offset") is None else f"{round(row['clock_offset'], 1) + 0:.12g}"
+    ),
+    "suspect": lambda row: row.get("suspect") or _place_text(next(filter(row.__contains__, _PLACE_KEYS)), row),
     "interval": lambda row: " to ".join(map(percent, row["interval"])),
-    "until": lambda row: row["until"] or "now",
+    "until": lambda row: row["until"] or ("now" if row.get("ongoing", True) else _UNKNOWN),
     "alike": lambda row: "cannot be told from " * bool(row["alike"]) + ", ".join(row.get("alike_suspects", ())),
 }
 
@@ -104,7 +130,8 @@ def _cell(row: Row, column: str) -> str:
         return str(row.get("name") or row["switch"])
     if column in _NAMED:
         return _path_text(row, column)
-    value = row.get(column, "")
+    if (value := row.get(column)) is None:
+        return ""
     return ("yes" if value else "no") if isinstance(value, bool) else str(value)
 
 
@@ -118,10 +145,11 @@ def _as_text(cell: str) -> str:
     """A spreadsheet would run a formula, and round a long number."""
     cell = printable(cell)
     is_long_number = cell.isdecimal() and len(cell) > 15
-    return f"'{cell}" if cell.lstrip().startswith(_FORMULA_SIGNS) or is_long_number else cell
+    is_formula = cell.lstrip().startswith(_FORMULA_SIGNS) and not re.fullmatch(r"-[0-9]{1,12}(\.[0-9])?", cell)
+    return f"'{cell}" if is_formula or is_long_number else cell
 
 
-def to_csv(question: str, rows: Sequence[Row]) -> str:
+def to_csv(question: str, rows: Sequence[Row], has_heading: bool = True) -> str:
     out = io.StringIO()
-    csv.writer(out).writerows(cells(question, rows, _as_text))
+    csv.writer(out).writerows(cells(question, rows, _as_text)[not has_heading :])
     return out.getvalue()

@@ -3,75 +3,104 @@
 import json
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from typing import NamedTuple
 
-from recipe_collector import limits
-from recipe_collector.intake.columns import MICROSECONDS_IN_A_DAY
 from recipe_collector.intake.lines import KINDS
 from recipe_collector.questions.answers import time_text
-from recipe_collector.questions.filters import Filters, Span
+from recipe_collector.questions.conditions import in_range, of_kinds, on_days, on_flows, on_path, where
+from recipe_collector.questions.filters import Filters, Position
+from recipe_collector.questions.volumes import add_volumes
 from recipe_collector.store.engines import Engine, Row
 from recipe_collector.store.schema import table
+from recipe_events.delivery import JITTER
+from recipe_events.presence import PULSE_SECONDS, QUIET_SECONDS, RENEWAL_SECONDS
 
-_PROVEN = "confirmed", "changed", "multipath"
+_PROVEN, _PRESENCE = ("confirmed", "changed", "multipath"), ("running", "stopped")
 _LINES_AT_ONCE = 5000
-_LAST_DAY = 49_000
+_LEASE = (RENEWAL_SECONDS + 3 * QUIET_SECONDS) * 10**6  # A flow that runs is reported at least so often.
+_ON_ITS_WAY_SECONDS = 2.5  # From a sender's call until its events can be asked for, with some to spare.
 
 
-def _within(column: str, span: Span) -> str:
-    first, last = (f"toFixedString(unhex('{address.hex()}'), 16)" for address in span)
-    return f"({column} >= {first} AND {column} <= {last})"
-
-
-def _days(filters: Filters) -> Iterator[str]:
-    for moment, sign in ((filters.since, ">="), (filters.until, "<=")):
-        if moment is not None:
-            yield f"day {sign} toDate(toUInt16({min(moment // MICROSECONDS_IN_A_DAY, _LAST_DAY):d}))"
-
-
-def _on_paths(filters: Filters) -> Iterator[str]:
-    for switch in filters.through:
-        yield f"has(path, toUInt64({switch:d}))"
-    if filters.link:
-        near, far = filters.link
-        yield f"arrayExists((a, b) -> a = {near:d} AND b = {far:d}, arrayPopBack(path), arrayPopFront(path))"
-
-
-def _on_events(filters: Filters, kinds: Sequence[str]) -> Iterator[str]:
-    yield f"kind IN ({', '.join(str(KINDS[kind]) for kind in kinds)})"
-    yield from _days(filters)
-    for moment, sign in ((filters.since, ">="), (filters.until, "<=")):
-        if moment is not None:
-            yield f"time {sign} {moment:d}"
-    for ends, span in ((["src"], filters.src), (["dst"], filters.dst), (["src", "dst"], filters.prefix)):
-        if span:
-            yield " OR ".join(_within(end, span) for end in ends)
-    if filters.port is not None:
-        yield f"sport = {filters.port:d} OR dport = {filters.port:d}"
-    for column, value in filters.equal.items():
-        yield f"{column} = {value:d}"
-
-
-def _where(*conditions: str) -> str:
-    return "WHERE " + " AND ".join(f"({condition})" for condition in conditions) if conditions else ""
+class Page(NamedTuple):
+    rows: list[Row]
+    next: Position | None = None  # If more rows may follow.
+    notes: Sequence[str] = ()  # What the rows cannot say.
 
 
 def _finite(text: str) -> float | None:
     return number if math.isfinite(number := float(text)) else None
 
 
+def _event(line: str, stored_time: int) -> Row:
+    """As its decoder gave it, but at the time that the store has for it."""
+    event = json.loads(line, parse_float=_finite)
+    if event["time"] != (stored := time_text(stored_time)):
+        offset = round(datetime.fromisoformat(event["time"].upper()).timestamp() - stored_time / 1e6)
+        event |= {"time": stored, "clock_offset": offset} if offset else {}
+    return event
+
+
+def _counted(filters: Filters) -> tuple[str, ...]:
+    return *_PROVEN, *["decoded"] * filters.provisional
+
+
+def _slice(filters: Filters) -> str:
+    return f"LIMIT {filters.after[0] if filters.after else 0:d}, {filters.limit:d}"
+
+
+def _ranking(filters: Filters, rows: list[Row], notes: Sequence[str] = ()) -> Page:
+    passed = len(rows) + (filters.after[0] if filters.after else 0)
+    return Page(rows, (passed, 0) if len(rows) == filters.limit else None, notes)
+
+
 class Questions:
-    def __init__(self, engine: Engine) -> None:
-        self._engine, self._table = engine, table(engine, "events")
+    def __init__(self, engine: Engine, pause: Callable[[], float] = float) -> None:
+        """`pause` gives the seconds that senders now wait between their batches."""
+        self._engine, self._table, self._pause = engine, table(engine, "events"), pause
 
-    def _paths(self, filters: Filters) -> str:
-        return f"FROM {table(self._engine, 'paths')} {_where(*_days(filters), *_on_paths(filters))}"
+    @staticmethod
+    def _earliest(filters: Filters) -> int | None:
+        return max(filters.since - _LEASE, 0) if filters.active and filters.since else filters.since
 
-    def _events(self, filters: Filters, kinds: Sequence[str], paths: Sequence[str]) -> list[Row]:
-        """The latest first. The keys are found without the lines, which are most of the store."""
-        on_path = " OR ".join(f"{path} GLOBAL IN (SELECT path_id {self._paths(filters)})" for path in paths)
-        conditions = *_on_events(filters, kinds), *[on_path] * bool(filters.through or filters.link)
-        source = f"FROM {self._table} {_where(*conditions)}"
+    def _paths(self, filters: Filters, is_filtered: bool = True) -> str:
+        places = on_path("path", filters.through, filters.link) if is_filtered else ()
+        return f"FROM {table(self._engine, 'paths')} {where(*on_days(self._earliest(filters), filters.until), *places)}"
+
+    def _on_places(self, filters: Filters, columns: Sequence[str]) -> list[str]:
+        either = " OR ".join(f"{column} GLOBAL IN (SELECT path_id {self._paths(filters)})" for column in columns)
+        return [either] * bool(filters.through or filters.link)
+
+    def _source(self, filters: Filters, kinds: Sequence[str], *more: str, final: str = "") -> str:
+        conditions = of_kinds(*kinds), *in_range(filters.since, filters.until), *on_flows(filters), *more
+        return f"FROM {self._table} {final} {where(*conditions)}"
+
+    def _active(self, filters: Filters, *more: str) -> str:
+        """A row for each flow and path: it has an event in the range, or ran before it, and its decoder lived on."""
+        since = filters.since or 0
+        # A pulse that is not yet due is no sign of death.
+        overdue = time.time() - PULSE_SECONDS - self._pause() * (1 + JITTER) - _ON_ITS_WAY_SECONDS
+        pulsed = where(*in_range(min(since, round(overdue * 1e6)), None))
+        alive = f"SELECT run FROM {table(self._engine, 'pulses')} {pulsed}"
+        conditions = (
+            of_kinds(*_counted(filters), *_PRESENCE),
+            f"time >= {since:d} OR {of_kinds(*_PRESENCE)}",
+            *in_range(self._earliest(filters), filters.until),
+            *on_flows(filters),
+            *more,
+        )
+        order = f"time * 2 + (kind = {KINDS['stopped']})"
+        latest = (
+            f"SELECT path_id, max(time) AS newest, argMax(id, ({order}, id)) AS newest_id, "
+            f"argMax(run * (kind = {KINDS['running']}), {order}) AS running_in "
+            f"FROM {self._table} {where(*conditions)} GROUP BY flow, path_id"
+        )
+        is_running = f"running_in GLOBAL IN ({alive}) AND {int(since <= time.time() * 1e6)}"
+        return f"SELECT path_id, newest, newest_id FROM ({latest}) WHERE newest >= {since:d} OR ({is_running})"
+
+    def _latest(self, filters: Filters, source: str) -> Page:
+        """`source` has `time` and `id`. The keys are found without the lines, which are most of the store."""
         keys, room = [], filters.limit
         while True:  # Copies and a multipath's parts take up rows, and DISTINCT would hold every key in memory.
             found = self._engine.query(f"SELECT time, id {source} ORDER BY time DESC, id DESC LIMIT {room:d}")
@@ -84,90 +113,99 @@ class Questions:
             times, ids = (
                 ", ".join(map(str, column)) for column in zip(*keys[start : start + _LINES_AT_ONCE], strict=True)
             )
-            where = f"PREWHERE time IN ({times}) AND id IN ({ids}) AND part = 0"
-            for row in self._engine.query(f"SELECT time, id, line FROM {self._table} {where}"):
+            wanted = f"PREWHERE time IN ({times}) AND id IN ({ids}) AND part = 0"
+            for row in self._engine.query(f"SELECT time, id, line FROM {self._table} {wanted}"):
                 lines[int(row["time"]), int(row["id"])] = row["line"]
-        return [json.loads(lines[key], parse_float=_finite) for key in keys if key in lines]
+        rows = [_event(lines[key], key[0]) for key in keys if key in lines]
+        return Page(rows, keys[-1] if len(keys) == filters.limit else None)
 
-    def flows(self, filters: Filters, incomplete: bool = False) -> list[Row]:
-        kinds = ["incomplete"] if incomplete else [*_PROVEN, *["decoded"] * filters.provisional]
-        return self._events(filters, kinds, ["path_id"])
+    @staticmethod
+    def _after(filters: Filters) -> list[str]:
+        if not filters.after:
+            return []
+        moment, last_id = filters.after
+        return [f"time <= {moment:d}", f"time < {moment:d} OR id < {last_id:d}"]
 
-    def changes(self, filters: Filters) -> list[Row]:
-        return self._events(filters, ["changed"], ["path_id", "previous_id"])
+    def _events(self, filters: Filters, kinds: Sequence[str], *paths: str) -> Page:
+        return self._latest(
+            filters, self._source(filters, kinds, *self._on_places(filters, paths), *self._after(filters))
+        )
 
-    def _by_path(self, filters: Filters) -> str:
+    def flows(self, filters: Filters) -> Page:
+        if not filters.active:
+            return self._events(filters, _counted(filters), "path_id")
+        active = self._active(filters, *self._on_places(filters, ["path_id"]))
+        keys = f"SELECT newest AS time, newest_id AS id FROM ({active})"
+        return self._latest(filters, f"FROM ({keys}) {where(*self._after(filters))}")
+
+    def incomplete(self, filters: Filters) -> Page:
+        return self._events(filters, ["incomplete"], "path_id")
+
+    def changes(self, filters: Filters) -> Page:
+        return self._events(filters, ["changed"], "path_id", "previous_id")
+
+    def _tallies(self, filters: Filters) -> str:
         """A flow counts each time that it is confirmed on a path, but once for all its other events there."""
 
-        def tally(count: str, final: str, *kinds: str) -> str:
-            source = f"FROM {self._table} {final} {_where(*_on_events(filters, kinds))}"
-            return f"SELECT path_id, {count} AS some, max(time) AS newest {source} GROUP BY path_id"
+        def tally(count: str, *kinds: str, final: str = "") -> str:
+            source = self._source(filters, kinds, final=final)
+            return f"SELECT path_id, toUInt64({count}) AS some, max(time) AS last_one {source} GROUP BY path_id"
 
-        if filters.provisional:
-            tallies = tally("uniqExact(flow)", "", "decoded", *_PROVEN)
-        else:
-            once_each = tally("count()", "FINAL", "confirmed", "changed")
-            tallies = f"{once_each} UNION ALL {tally('uniqExact(flow)', '', 'multipath')}"
-        counts = f"SELECT path_id, sum(some) AS weight, max(newest) AS latest FROM ({tallies}) GROUP BY path_id"
-        hops = f"SELECT path_id, any(path) AS hops {self._paths(filters)} GROUP BY path_id"
+        if filters.active:
+            active = self._active(filters)
+            return f"SELECT path_id, count() AS some, max(newest) AS last_one FROM ({active}) GROUP BY path_id"
+        if filters.provisional:  # Lists are far quicker to fill than as many sets.
+            return tally("arrayUniq(groupArray(flow))", "decoded", *_PROVEN)
+        once_each = tally("count()", "confirmed", "changed", final="FINAL")
+        return f"{once_each} UNION ALL {tally('uniqExact(flow)', 'multipath')}"
+
+    def _by_path(self, filters: Filters, is_filtered: bool = True) -> str:
+        tallies = self._tallies(filters)
+        counts = f"SELECT path_id, sum(some) AS weight, max(last_one) AS latest FROM ({tallies}) GROUP BY path_id"
+        hops = f"SELECT path_id, any(path) AS hops {self._paths(filters, is_filtered)} GROUP BY path_id"
         return f"SELECT hops, weight, latest FROM ({hops}) AS known ALL INNER JOIN ({counts}) AS used USING path_id"
 
-    def paths(self, filters: Filters) -> list[Row]:
-        """`share` is among the flows between the same first and last switch."""
+    def paths(self, filters: Filters) -> Page:
+        """`share` is among all flows between the same first and last switch, whichever way they went."""
         by_ends = (
             "SELECT groupArray(hops) AS all_hops, groupArray(weight) AS weights, groupArray(latest) AS latests, "
-            f"sum(weight) AS total FROM ({self._by_path(filters)}) GROUP BY hops[1], hops[-1]"
+            f"sum(weight) AS total FROM ({self._by_path(filters, is_filtered=False)}) GROUP BY hops[1], hops[-1]"
         )
-        rows = self._engine.query(
+        found = self._engine.query(
             f"SELECT switches, flows, total, last FROM ({by_ends}) "
             "ARRAY JOIN all_hops AS switches, weights AS flows, latests AS last "
-            f"ORDER BY flows DESC, switches LIMIT {filters.limit:d}"
+            f"{where(*on_path('switches', filters.through, filters.link))} "
+            f"ORDER BY flows DESC, switches {_slice(filters)}"
         )
-        return [
+        rows = [
             {
                 "path": list(map(int, row["switches"])),
                 "flows": int(row["flows"]),
                 "share": round(int(row["flows"]) / int(row["total"]), 5),
                 "last": time_text(row["last"]),
             }
-            for row in rows
+            for row in found
         ]
+        return _ranking(filters, rows, add_volumes(self._engine, filters, rows, "path"))
 
-    def links(self, filters: Filters) -> list[Row]:
-        rows = self._engine.query(
+    def links(self, filters: Filters) -> Page:
+        found = self._engine.query(
             f"SELECT near, far, sum(weight) AS flows, max(latest) AS last FROM ({self._by_path(filters)}) "
             "ARRAY JOIN arrayPopBack(hops) AS near, arrayPopFront(hops) AS far "
-            f"GROUP BY near, far ORDER BY flows DESC, near, far LIMIT {filters.limit:d}"
+            f"GROUP BY near, far ORDER BY flows DESC, near, far {_slice(filters)}"
         )
-        return [
+        rows = [
             {"link": [int(row["near"]), int(row["far"])], "flows": int(row["flows"]), "last": time_text(row["last"])}
-            for row in rows
+            for row in found
         ]
+        return _ranking(filters, rows, add_volumes(self._engine, filters, rows, "link"))
 
-    def switches(self, filters: Filters) -> list[Row]:
+    def switches(self, filters: Filters) -> Page:
         """`tier` is how near the end of a path each has been seen: 0 for one that has hosts."""
         depth = "least(indexOf(hops, hop), indexOf(reverse(hops), hop)) - 1"
-        rows = self._engine.query(
+        found = self._engine.query(
             f"SELECT hop, sum(weight) AS flows, min({depth}) AS tier FROM ({self._by_path(filters)}) "
-            f"ARRAY JOIN arrayDistinct(hops) AS hop GROUP BY hop ORDER BY flows DESC, hop LIMIT {filters.limit:d}"
+            f"ARRAY JOIN arrayDistinct(hops) AS hop GROUP BY hop ORDER BY flows DESC, hop {_slice(filters)}"
         )
-        return [{"switch": int(row["hop"]), "flows": int(row["flows"]), "tier": int(row["tier"])} for row in rows]
-
-    def decoders(self, forget_days: int) -> list[Row]:
-        """The silent ones first."""
-        now = time.time() * 1e6
-        rows = self._engine.query(
-            f"SELECT name, max(seen) AS last, argMax(dropped, seen) AS lost FROM {table(self._engine, 'decoders')} "
-            f"GROUP BY name HAVING last >= {max(round(now) - forget_days * MICROSECONDS_IN_A_DAY, 0):d} "
-            f"ORDER BY name LIMIT {limits.ROWS}"
-        )
-        found = [
-            {
-                "decoder": row["name"],
-                "last": time_text(row["last"]),
-                "silent": now - int(row["last"]) > limits.SILENT_SECONDS * 1e6,
-                "dropped": int(row["lost"]),
-            }
-            for row in rows
-        ]
-        return sorted(found, key=lambda row: not row["silent"])
+        rows = [{"switch": int(row["hop"]), "flows": int(row["flows"]), "tier": int(row["tier"])} for row in found]
+        return _ranking(filters, rows)

@@ -1,7 +1,6 @@
 """What a question is limited to. Every filter becomes numbers here, so no user's text reaches SQL."""
 
 import re
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -10,14 +9,15 @@ from ipaddress import ip_network
 from recipe_collector import limits
 from recipe_collector.intake.columns import address_bytes
 from recipe_collector.questions.names import Names
+from recipe_collector.questions.times import parse_range
 from recipe_common.errors import UsageError
 from recipe_events.fields import Field, Form
 from recipe_events.flows import FILTER_FIELDS
 
-_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
 _MOST_SWITCHES = 16
 
 Span = tuple[bytes, bytes]  # The first address and the last.
+Position = tuple[int, int]  # The time and ID of an event, or how many rows of a ranking have been given.
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,20 @@ class Filters:
     equal: Mapping[str, int] = field(default_factory=dict)  # By column.
     provisional: bool = False
     limit: int = 100
+    active: bool = False
+    after: Position | None = None
 
 
-def _time(text: str) -> int:
-    if ago := re.fullmatch(r"([0-9]{1,6}(?:\.[0-9]{1,6})?) ?([smhdw])", text.strip()):
-        return max(round((time.time() - float(ago[1]) * _UNITS[ago[2]]) * 1e6), 0)
-    try:
-        moment = datetime.fromisoformat(text.strip())
-        return max(round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1e6), 0)
-    except (ValueError, OverflowError):
-        raise UsageError(f"{text[:60]!r} is no time; write it like 15m, 1h, 7d or 2026-03-01T14:02 (UTC)") from None
+def cursor_of(filters: Filters, position: Position) -> str:
+    """It holds the range too, so that `5m` does not move from page to page."""
+    return "-".join("" if number is None else f"{number:x}" for number in (filters.since, filters.until, *position))
+
+
+def _read_cursor(text: str) -> tuple[int | None, int | None, Position]:
+    if not re.fullmatch("([0-9a-f]{0,15}-){2}[0-9a-f]{1,15}-[0-9a-f]{1,16}", text):
+        raise UsageError(f"{text[:60]!r} is no cursor; give the one that came with the last page")
+    since, until, first, second = (int(part, 16) if part else None for part in text.split("-"))
+    return since, until, (first or 0, second or 0)
 
 
 def _span(text: str) -> Span:
@@ -77,17 +81,20 @@ def parse_filters(
     port: int | None = None,
     provisional: bool = False,
     limit: int = Filters.limit,
+    active: bool = False,
+    cursor: str | None = None,
     **equal: str | None,
 ) -> Filters:
     if not 1 <= limit <= limits.ROWS:
-        raise UsageError(f"cannot give {limit} rows; choose from 1 to {limits.ROWS}, and go on with `until`")
+        raise UsageError(f"cannot give {limit} rows; choose from 1 to {limits.ROWS}, and go on with `cursor`")
     if len(link) not in (0, 2) or len(through) > _MOST_SWITCHES:
         raise UsageError(f"give a link as its two switches, in order, and at most {_MOST_SWITCHES} to pass through")
     if port is not None and not 0 <= port <= 0xFFFF:
         raise UsageError(f"there is no port {port}; choose from 0 to 65535")
-    found = Filters(
-        _time(since) if since else None,
-        _time(until) if until else None,
+    first, last, after = _read_cursor(cursor) if cursor else (*parse_range(since, until, datetime.now(UTC)), None)
+    return Filters(
+        first,
+        last,
         [names.id_of(switch) for switch in through],
         (names.id_of(link[0]), names.id_of(link[1])) if link else None,
         _span(src) if src else None,
@@ -97,7 +104,6 @@ def parse_filters(
         {name: _stored_value(FILTER_FIELDS[name], text) for name, text in equal.items() if text},
         provisional,
         limit,
+        active,
+        after,
     )
-    if found.since is not None and found.until is not None and found.since > found.until:
-        raise UsageError("`since` is later than `until`; swap them")
-    return found

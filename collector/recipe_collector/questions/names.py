@@ -1,11 +1,19 @@
 """Switches by name, where a topology gives them one."""
 
+import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import Any
 
+from recipe_common.console import spell
 from recipe_common.errors import RecipeError, UsageError
+from recipe_topology.layout import settled_positions
 from recipe_topology.model import Topology
 from recipe_topology.switch_id import parse_switch_id
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 class Names:
@@ -28,5 +36,27 @@ class Names:
                 return switch_id
         if text in self._ids:
             return self._ids[text]
+        alike = [name for name in self._ids if _folded(name) == _folded(text)]
+        if len(alike) > 1:
+            raise UsageError(f"{text[:60]!r} could be {spell(list(map(repr, alike)))}; write it as one of them")
+        if alike:
+            return self._ids[alike[0]]
         other = "a name from the topology" if self.topology else "run the collector with --topology to use names"
         raise UsageError(f"there is no switch {text[:60]!r}; give its ID, or {other}")
+
+    def drawing(self) -> dict[str, Any]:
+        """For the page, so IDs are text. Switches with only routers between them are linked."""
+        if not (topology := self.topology):
+            return {"switches": [], "links": []}
+        places, switches = settled_positions(topology), {node.name: node for node in topology.switches if node.id}
+        return {
+            "switches": [
+                {"id": str(node.id), "name": name, "position": places.get(name)} for name, node in switches.items()
+            ],
+            "links": [
+                [str(node.id), str(switches[other].id)]
+                for name, node in switches.items()
+                for other in sorted(topology.next_switches[name])
+                if other in switches and name < other
+            ],
+        }

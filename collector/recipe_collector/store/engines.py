@@ -20,20 +20,23 @@ from recipe_common.web_client import RefusalError, Service
 Row = dict[str, Any]
 USER_VARIABLE, PASSWORD_VARIABLE = "RECIPE_CLICKHOUSE_USER", "RECIPE_CLICKHOUSE_PASSWORD"
 
-_TIMED_OUT, _OUT_OF_MEMORY, _NO_SPACE = (159, 160), 241, 243
-_CONNECTIONS = 4
-_INSERT_SECONDS = 50  # A decoder waits for 60.
+_TIMED_OUT, _OUT_OF_MEMORY, _NO_SPACE, _TOO_LARGE_TO_DROP = (159, 160), 241, 243, 359
+_READERS = limits.QUESTIONS_AT_ONCE + 5  # And health, metrics, a backup, the calls and retention, so that none waits.
+LONG_SECONDS = 50  # For an insert or a chore. A decoder waits for 60.
 _RESERVE_BYTES = 256 << 20  # Merges, and dropping old days, need some room too.
-_FULL = "the store's disk is full; make room or lower --retention; what was acknowledged is safe"
-_SETTINGS = {
+_FULL = "the store's disk is full; make room, or lower --retention or --max-size; what was acknowledged is safe"
+_SETTINGS = {  # A server gets those that it knows.
     "max_execution_time": limits.QUERY_SECONDS,
     "max_memory_usage": 700 << 20,
     "max_bytes_before_external_group_by": 300 << 20,
-}
-_EMBEDDED_SETTINGS = _SETTINGS | {
     "max_partitions_per_insert_block": 0,
+    "max_partition_size_to_drop": 0,
     "do_not_merge_across_partitions_select_final": 1,  # Copies of an event share its day.
+    "async_insert": 0,  # Batches are gathered already.
+    "http_write_exception_in_output_format": 0,
 }
+# An event's line may hold such words too, but not with a line's end behind them.
+_ERROR_AT_END, _LONGEST_ERROR = re.compile(rb"Code: \d+[.,] [ -~]*DB::Exception[ -~]*\r?\n[\s -~]*\Z"), 4096
 _CACHES = {"mark_cache_size": 32 << 20, "uncompressed_cache_size": 0, "max_server_memory_usage": 0}
 
 
@@ -55,21 +58,35 @@ class Engine(Protocol):
     def close(self) -> None: ...
 
 
+class TooLargeToDropError(StoreError):
+    """From a server whose limit only its own configuration can lift."""
+
+
+def within(seconds: float) -> str:
+    """For the end of a SELECT that may take that long, and not the usual time."""
+    return f" SETTINGS max_execution_time = {seconds:g}"
+
+
 def _explain(message: str) -> StoreError:
     code = int(found[1]) if (found := re.search(r"Code: (\d+)", message)) else 0
     if code == _NO_SPACE or "No space left" in message:
         return DiskFullError(_FULL)
+    if code == _TOO_LARGE_TO_DROP:
+        return TooLargeToDropError("the store refuses to drop so much; raise its max_partition_size_to_drop")
     if code in (*_TIMED_OUT, _OUT_OF_MEMORY):
         limit = f"{limits.QUERY_SECONDS} seconds" if code in _TIMED_OUT else "the store's memory"
         return StoreError(f"that needs more than {limit}; narrow the time range, or add a filter")
-    return StoreError(f"the store failed: {message.strip().splitlines()[0][:300]}")
+    return StoreError(f"the store failed: {message.strip().partition(chr(10))[0][:300]}")
 
 
 def _rows(text: bytes) -> list[Row]:
     try:
-        return [json.loads(line) for line in text.splitlines()]
+        rows = [json.loads(line) for line in text.splitlines()]
     except ValueError:  # A server that fails in mid-answer appends its error.
-        raise _explain(text[text.rfind(b"Code: ") :].decode(errors="replace")) from None
+        raise _explain(text[max(text.rfind(b"Code: "), 0) :].decode(errors="replace")) from None
+    if rows and "exception" in rows[-1]:  # Some versions make a row of it.
+        raise _explain(str(rows[-1]["exception"]))
+    return rows
 
 
 def _formatted(sql: str) -> str:
@@ -78,7 +95,10 @@ def _formatted(sql: str) -> str:
 
 class Embedded:
     cluster: str | None = None
-    table_settings = " SETTINGS fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1"
+    # A merge is synced, so its parts need not stay for the usual eight minutes.
+    table_settings = (
+        "fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1, old_parts_lifetime = 20"
+    )
 
     def __init__(self, folder: Path) -> None:
         import chdb
@@ -90,21 +110,21 @@ class Embedded:
             self._folder, self._claim = folder, os.open(folder, os.O_RDONLY)
             fcntl.flock(self._claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
             address = f"{folder.absolute() / 'clickhouse'}?{urlencode(_CACHES)}"
-            self._all = [chdb.connect(address) for _ in range(1 + _CONNECTIONS)]
+            self._all = [chdb.connect(address) for _ in range(1 + _READERS)]
         except BlockingIOError:
             raise RecipeError(f"another collector uses {folder}; stop it, or choose another with --data") from None
         except (OSError, RuntimeError) as error:
             raise RecipeError(f"cannot use {folder}: {error}; choose another folder with --data") from None
         self._writers, self._readers = queue.SimpleQueue[Any](), queue.SimpleQueue[Any]()
         for number, connection in enumerate(self._all):
-            connection.query("SET " + ", ".join(f"{name} = {value}" for name, value in _EMBEDDED_SETTINGS.items()))
+            connection.query("SET " + ", ".join(f"{name} = {value}" for name, value in _SETTINGS.items()))
             (self._readers if number else self._writers).put(connection)  # Questions must not hold up the intake.
-        self._all[0].query(f"SET max_execution_time = {_INSERT_SECONDS}")
+        self._all[0].query(f"SET max_execution_time = {LONG_SECONDS}")
 
     @contextmanager
     def _borrowed(self, pool: "queue.SimpleQueue[Any]") -> Iterator[Any]:
         try:
-            connection = pool.get(timeout=_INSERT_SECONDS if pool is self._writers else limits.QUERY_SECONDS)
+            connection = pool.get(timeout=LONG_SECONDS if pool is self._writers else limits.QUERY_SECONDS)
         except queue.Empty:
             raise StoreError("the store is busy; try again") from None
         try:
@@ -155,35 +175,42 @@ class Servers:
             raise UsageError(f"{cluster!r} cannot name a cluster; use letters, digits and _")
         login = {"X-ClickHouse-User": USER_VARIABLE, "X-ClickHouse-Key": PASSWORD_VARIABLE}
         headers = {header: os.environ[variable] for header, variable in login.items() if variable in os.environ}
-        self.cluster, self._servers = cluster, [Service(url, headers) for url in urls]
+        self.cluster, self._server, self._settings = cluster, Service(urls[0], headers), dict[str, int]()
+        known = {row["name"] for row in self.query("SELECT name FROM system.settings")}
+        self._settings = {name: value for name, value in _SETTINGS.items() if name in known}
+        self._each = [Servers([url], None) for url in urls] if cluster else [self]
         if cluster:
             (found,) = self.query(f"SELECT count() AS servers FROM system.clusters WHERE cluster = '{cluster}'")
             if int(found["servers"]) != len(urls):
                 raise RecipeError(f"the cluster {cluster} has {found['servers']} servers; give each with --clickhouse")
 
-    def _ask(self, server: Service, body: bytes, **settings: object) -> bytes:
+    def _ask(self, body: bytes, **settings: object) -> bytes:
+        """The server holds its answer back until it is whole, so that a failure has a status of its own."""
         try:
-            return server.request(f"/?{urlencode(_SETTINGS | settings)}", body)
+            return self._server.request(f"/?{urlencode(self._settings | settings)}&wait_end_of_query=1", body)
         except RefusalError as error:
             raise _explain(str(error)) from None
         except RecipeError as error:
             raise StoreError(str(error)) from None
 
     def query(self, sql: str) -> list[Row]:
-        return _rows(self._ask(self._servers[0], _formatted(sql).encode()))
+        return _rows(self._ask(_formatted(sql).encode()))
 
     def native(self, sql: str) -> bytes:
-        return self._ask(self._servers[0], f"{sql} FORMAT Native".encode(), wait_end_of_query=1)
+        answer = self._ask(f"{sql} FORMAT Native".encode())
+        if error := _ERROR_AT_END.search(answer[-_LONGEST_ERROR:]):
+            raise _explain(error[0].decode(errors="replace"))
+        return answer
 
     def on_each_server(self, sql: str) -> list[Row]:
-        return [row for server in self.each_server() for row in server.query(sql)]
+        return [row for server in self._each for row in server.query(sql)]
 
     def each_server(self) -> "Sequence[Engine]":
-        return [Servers([server.url], None) for server in self._servers]
+        return self._each
 
     def insert(self, table: str, block: bytes) -> None:
-        settings = {"insert_distributed_sync": 1, "max_execution_time": _INSERT_SECONDS}
-        if answer := self._ask(self._servers[0], block, query=f"INSERT INTO {table} FORMAT Native", **settings).strip():
+        settings = {"insert_distributed_sync": 1, "max_execution_time": LONG_SECONDS}
+        if answer := self._ask(block, query=f"INSERT INTO {table} FORMAT Native", **settings).strip():
             raise _explain(answer.decode(errors="replace"))  # ClickHouse says nothing to an insert that it has taken.
 
     def close(self) -> None:

@@ -25,6 +25,8 @@ _TRAFFIC = """(
     flows UInt64, packets UInt64, bytes UInt64, lost UInt64, lossy_flows UInt64, data_packets UInt64,
     worst_flow UInt64, sender UInt64, receiver UInt64, hurt String
 ) ENGINE = ReplacingMergeTree PARTITION BY day ORDER BY (time, id)"""
+_PULSES = """(day Date, received Date, run UInt64, time UInt64)
+ENGINE = ReplacingMergeTree(time) PARTITION BY day ORDER BY run"""
 _DECODERS = "(name String, seen UInt64, dropped UInt64) ENGINE = ReplacingMergeTree(seen) ORDER BY name"
 
 
@@ -34,7 +36,8 @@ def table(engine: Engine, name: str) -> str:
 
 
 def _create(engine: Engine, name: str, definition: str) -> None:
-    engine.on_each_server(f"CREATE TABLE IF NOT EXISTS {DATABASE}.{name} {definition}{engine.table_settings}")
+    settings = f" SETTINGS {engine.table_settings}" * bool(engine.table_settings)
+    engine.on_each_server(f"CREATE TABLE IF NOT EXISTS {DATABASE}.{name} {definition}{settings}")
 
 
 def add_columns(engine: Engine, name: str, columns: Mapping[str, str]) -> None:
@@ -57,9 +60,18 @@ def _traffic_table(engine: Engine) -> None:
     _create(engine, "traffic", _TRAFFIC)
 
 
+def _clocks_and_pulses(engine: Engine) -> None:
+    _create(engine, "pulses", _PULSES)
+    add_columns(engine, "decoders", {"offset_ms": "Int64", "correction": "Int64", "clock": "UInt8"})
+    add_columns(engine, "traffic", {"unchecked_at": "UInt64", "decoder": "UInt64"})
+    for name in ("events", "paths", "decoders", "traffic") if engine.table_settings else ():
+        engine.query(f"ALTER TABLE {DATABASE}.{name} MODIFY SETTING {engine.table_settings}")
+
+
 # Version n is the first n of these. Each must do no harm if it runs twice: collectors may start together, or crash.
-MIGRATIONS: list[Callable[[Engine], None]] = [_first_tables, _traffic_table]
-_SHARDING = {"events": "id", "paths": "path_id", "decoders": "sipHash64(name)", "traffic": "id"}
+MIGRATIONS: list[Callable[[Engine], None]] = [_first_tables, _traffic_table, _clocks_and_pulses]
+# Every table with rows, and what spreads them over a cluster. A path is written before the events that have it.
+SHARDING = {"paths": "path_id", "events": "id", "traffic": "id", "pulses": "run", "decoders": "sipHash64(name)"}
 
 
 def migrate(engine: Engine) -> None:
@@ -73,7 +85,7 @@ def migrate(engine: Engine) -> None:
         engine.on_each_server(f"INSERT INTO {DATABASE}.versions VALUES ({version + 1})")
     for name, fields in (("events", lines.COLUMNS), ("traffic", traffic.COLUMNS)):  # Earlier events have 0 there.
         add_columns(engine, name, {one.json_name: type_name(column_type(one)) for one in fields})
-    for name, key in _SHARDING.items() if engine.cluster else ():
+    for name, key in SHARDING.items() if engine.cluster else ():
         spanning = f"Distributed({engine.cluster}, {DATABASE}, {name}, {key})"
         engine.on_each_server(
             f"CREATE TABLE IF NOT EXISTS {table(engine, name)} AS {DATABASE}.{name} ENGINE = {spanning}"

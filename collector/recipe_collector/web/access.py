@@ -1,6 +1,7 @@
 """Who may do what. Every request passes here first."""
 
 import hmac
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from ipaddress import ip_address
@@ -54,14 +55,23 @@ def _host_of(authority: str) -> str | None:
         return None
 
 
+def _is_from_another_site(headers: Headers) -> bool:
+    """A page cannot set any of these headers on a request to another site. Behind a proxy, Host may be our own."""
+    if (site := headers.get("sec-fetch-site")) in ("same-origin", "same-site", "cross-site"):
+        return site != "same-origin"
+    hosts = headers.get("host", ""), headers.get("x-forwarded-host", "").partition(",")[0].strip()
+    return headers.get("origin") not in (
+        None,
+        *(f"{how}://{host}" for how in ("http", "https") for host in hosts if host),
+    )
+
+
 def _refusal(tokens: Tokens, scope: Scope) -> tuple[HTTPStatus, str] | None:
     headers = Headers(scope=scope)
-    host, origin = headers.get("host", ""), headers.get("origin")
-    if not tokens.read and not is_loopback(_host_of(host)):  # A page could point its own name at 127.0.0.1.
-        return HTTPStatus.FORBIDDEN, "without tokens the collector answers only to localhost; use that name"
+    if not tokens.read and not is_loopback(_host_of(headers.get("host", ""))):  # A page could point its name at us.
+        return HTTPStatus.FORBIDDEN, "without tokens the collector answers only to localhost; use that name, or tokens"
     is_guarded = scope["path"].startswith(_GUARDED)
-    is_cross_site = is_guarded and headers.get("sec-fetch-site") in ("cross-site", "same-site")
-    if is_cross_site or (origin is not None and origin not in (f"http://{host}", f"https://{host}")):
+    if is_guarded and _is_from_another_site(headers):
         return HTTPStatus.FORBIDDEN, "another site's page may not use the collector; open the collector's own"
     if not tokens.read or not tokens.write or not is_guarded:
         return None
@@ -73,7 +83,7 @@ def _refusal(tokens: Tokens, scope: Scope) -> tuple[HTTPStatus, str] | None:
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, tokens: Tokens) -> None:
+    def __init__(self, app: ASGIApp, tokens: Callable[[], Tokens]) -> None:
         self._app, self._tokens = app, tokens
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -83,7 +93,7 @@ class Guard:
             await send(message)
 
         app = self._app
-        if scope["type"] == "http" and (refusal := _refusal(self._tokens, scope)):
+        if scope["type"] == "http" and (refusal := _refusal(self._tokens(), scope)):
             challenge = {"WWW-Authenticate": "Bearer"} if refusal[0] == HTTPStatus.UNAUTHORIZED else {}
             app = JSONResponse({"detail": refusal[1]}, refusal[0], challenge)
         await app(scope, receive, protected)

@@ -1,49 +1,97 @@
-"""A request's body, within the limits before and after decompression."""
+"""Batches on their way in, within the limits before and after decompression."""
 
 import asyncio
-import gzip
 import io
-import zlib
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
+from isal import igzip, isal_zlib
 from starlette.requests import ClientDisconnect, Request
 
 from recipe_collector import limits
-from recipe_collector.errors import StoreError, TooLargeError, UnreadableError
+from recipe_collector.errors import BusyError, DiskFullError, StalledError, TooLargeError, UnreadableError
 
-_READ_SECONDS = 60
+_MEMORY_BYTES = 32 << 10  # A larger one waits in a file, so that thousands may stall at once.
 
 
 def _too_large(limit: int, state: str) -> TooLargeError:
     return TooLargeError(f"a batch may have {limit >> 20} MB {state}; send it in parts")
 
 
-def check_length(request: Request) -> None:
-    if int(request.headers.get("content-length", 0)) > limits.BODY_BYTES:
-        raise _too_large(limits.BODY_BYTES, "as it is sent")
+class Body:
+    def __init__(self, encoding: str) -> None:
+        if encoding.lower() not in ("", "identity", "gzip"):
+            raise UnreadableError("the batch's Content-Encoding is unknown; use gzip, or none")
+        self._is_packed, self.size = encoding.lower() == "gzip", 0
+        self.file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES)  # noqa: SIM115
+
+    def unpack(self) -> bytes:
+        self.file.seek(0)
+        data = self.file.read()
+        if not self._is_packed:
+            return data
+        try:
+            text: bytes = igzip.IGzipFile(fileobj=io.BytesIO(data)).read(limits.UNPACKED_BYTES + 1)  # type: ignore[no-untyped-call]
+        except (OSError, EOFError, isal_zlib.error):  # type: ignore[misc]
+            raise UnreadableError("the batch's compression is damaged; send it again as gzip") from None
+        if len(text) > limits.UNPACKED_BYTES:
+            raise _too_large(limits.UNPACKED_BYTES, "when unpacked")
+        return text
 
 
-async def read_body(request: Request) -> bytes:
-    body = bytearray()
-    try:
-        async with asyncio.timeout(_READ_SECONDS):
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > limits.BODY_BYTES:
-                    raise _too_large(limits.BODY_BYTES, "as it is sent")
-    except (TimeoutError, ClientDisconnect):
-        raise StoreError("the batch did not arrive whole; send it again") from None
-    return bytes(body)
+class Bodies:
+    """None waits for another. If all together are too large, the one that has been arriving longest is refused."""
 
+    def __init__(self) -> None:
+        self._bytes = 0
+        self._arriving: dict[Body, asyncio.Timeout] = {}
 
-def unpack(body: bytes, encoding: str) -> bytes:
-    if encoding.lower() in ("", "identity"):
-        return body
-    if encoding.lower() != "gzip":
-        raise UnreadableError("the batch's Content-Encoding is unknown; use gzip, or none")
-    try:
-        text = gzip.GzipFile(fileobj=io.BytesIO(body)).read(limits.UNPACKED_BYTES + 1)
-    except (OSError, EOFError, zlib.error):
-        raise UnreadableError("the batch's compression is damaged; send it again as gzip") from None
-    if len(text) > limits.UNPACKED_BYTES:
-        raise _too_large(limits.UNPACKED_BYTES, "when unpacked")
-    return text
+    def _make_room(self, body: Body) -> None:
+        if self._bytes <= limits.WAITING_BYTES or body.size <= _MEMORY_BYTES:
+            return
+        oldest = next(other for other in self._arriving if other.size > _MEMORY_BYTES)
+        if oldest is body:
+            raise BusyError("too many batches wait; send this one again")
+        if not (timeout := self._arriving.pop(oldest)).expired():
+            timeout.reschedule(0)
+
+    def _add(self, body: Body, chunk: bytes) -> None:
+        body.size, self._bytes = body.size + len(chunk), self._bytes + len(chunk)
+        if body.size > limits.BODY_BYTES:
+            raise _too_large(limits.BODY_BYTES, "as it is sent")
+        self._make_room(body)
+        try:
+            body.file.write(chunk)
+        except OSError as error:
+            raise DiskFullError(
+                f"the collector cannot hold a batch in its TMPDIR: {error.strerror}; make room"
+            ) from None
+
+    async def _fill(self, body: Body, request: Request) -> None:
+        now = asyncio.get_running_loop().time
+        began = now()
+        try:
+            async with asyncio.timeout(limits.STALL_SECONDS) as self._arriving[body]:
+                async for chunk in request.stream():
+                    if body not in self._arriving or self._arriving[body].expired():
+                        raise TimeoutError
+                    self._add(body, chunk)
+                    allowed = min(now(), began + body.size / limits.LEAST_BYTES_A_SECOND)
+                    self._arriving[body].reschedule(allowed + limits.STALL_SECONDS)
+        except (TimeoutError, ClientDisconnect):
+            raise StalledError("the batch stalled before it had arrived whole; send it again") from None
+        finally:
+            self._arriving.pop(body, None)
+
+    @asynccontextmanager
+    async def read(self, request: Request) -> AsyncIterator[Body]:
+        if int(request.headers.get("content-length", 0)) > limits.BODY_BYTES:
+            raise _too_large(limits.BODY_BYTES, "as it is sent")
+        body = Body(request.headers.get("content-encoding", ""))
+        try:
+            with body.file:
+                await self._fill(body, request)
+                yield body
+        finally:
+            self._bytes -= body.size

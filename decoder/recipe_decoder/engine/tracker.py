@@ -173,7 +173,7 @@ class Tracker:
         unmarked = untraced.get("unmarked", 0) + sum(worker.from_next_door for worker in self._workers)
         return {**untraced, "unmarked": unmarked}
 
-    def _on_each(self, look: Callable[[Worker], Result]) -> list[Result]:
+    def on_each(self, look: Callable[[Worker], Result]) -> list[Result]:
         """In each worker's own thread, so that its flows hold still."""
         if not self._threads:
             return [look(self._workers[0])]
@@ -182,7 +182,7 @@ class Tracker:
     def confirmed_flows(self, most: int) -> tuple[int, list[ConfirmedFlow]]:
         """How many flows are on one confirmed path, and those of them seen last."""
         count, found = 0, []
-        for confirmed, flows, paths in self._on_each(lambda worker: worker.confirmed_flows(most // len(self._workers))):
+        for confirmed, flows, paths in self.on_each(lambda worker: worker.confirmed_flows(most // len(self._workers))):
             count += confirmed
             for ends, path, packets in zip(flows_of(flows["key"]), paths, flows["packets"].tolist(), strict=True):
                 found.append(ConfirmedFlow(ends, path, self._namer.names(path) if self._namer else None, packets))
@@ -190,4 +190,4 @@ class Tracker:
 
     def sprayed_flows(self) -> list[tuple[str, str, str, int, int]]:
         """Those whose last `multipath` event still holds."""
-        return flows_of(np.concatenate(self._on_each(Worker.sprayed_keys))) if self.multipath else []
+        return flows_of(np.concatenate(self.on_each(Worker.sprayed_keys))) if self.multipath else []

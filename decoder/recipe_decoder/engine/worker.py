@@ -90,16 +90,32 @@ class Worker:
             "memory_bytes": 8 * int(self._engine.arena.counts[arena.LIVE]),
         }
 
+    @property
+    def slots(self) -> int:
+        return len(self._engine.table.flows)
+
+    @property
+    def flows(self) -> Records:
+        """By slot. Some slots are free."""
+        return self._engine.table.flows[: self._engine.table.counts[table.USED]]
+
+    def _path_starts(self) -> Records:
+        return self._engine.arena.starts.reshape(-1, memory.PARTS)[: len(self.flows), memory.Part.PATH]
+
+    def slots_on_one_path(self) -> Ints:
+        return np.flatnonzero((self._path_starts() != 0) & (self.flows["spread"] != State.TOLD))
+
+    def paths_in(self, slots: Ints) -> list[Path]:
+        starts, quarters = 4 * self._path_starts()[slots].astype(int), self._engine.arena.quarters
+        spans = zip(starts.tolist(), self.flows["path_hops"][slots].tolist(), strict=True)
+        blocks = (quarters[start : start + hops * self._code.fragments].tolist() for start, hops in spans)
+        return [path_of(self._code, one) for one in blocks]
+
     def confirmed_flows(self, most: int) -> tuple[int, Records, list[Path]]:
         """How many flows are on one confirmed path, and those of them seen last, with their paths."""
-        flows, store = self._engine.table.flows, self._engine.arena
-        starts = store.starts.reshape(-1, memory.PARTS)[: self._engine.table.counts[table.USED], memory.Part.PATH]
-        slots = np.flatnonzero((starts != 0) & (flows["spread"][: len(starts)] != State.TOLD))
-        latest = slots[np.argsort(-flows["last_time"][slots], kind="stable")[:most]]
-        spans = zip((4 * starts[latest].astype(int)).tolist(), flows["path_hops"][latest].tolist(), strict=True)
-        blocks = (store.quarters[start : start + hops * self._code.fragments].tolist() for start, hops in spans)
-        return len(slots), flows[latest], [path_of(self._code, one) for one in blocks]
+        slots = self.slots_on_one_path()
+        latest = slots[np.argsort(-self.flows["last_time"][slots], kind="stable")[:most]]
+        return len(slots), self.flows[latest], self.paths_in(latest)
 
     def sprayed_keys(self) -> Records:
-        flows = self._engine.table.flows[: self._engine.table.counts[table.USED]]
-        return flows["key"][flows["spread"] == State.TOLD]
+        return self.flows["key"][self.flows["spread"] == State.TOLD]

@@ -17,7 +17,7 @@ class UnseenPackets:
 
     def __init__(self, switch: Installed, now_ns: int, may_be_redirected: Callable[[], bool]) -> None:
         """`may_be_redirected` tells whether another tool's tc program runs after the switch."""
-        self._sent_on, self._sights = switch.maps["sent_on"], switch.maps.get("sights")  # An earlier release lacks it.
+        self._sent_on, self._sights = map(switch.maps.get, ("sent_on", "sights"))  # A release may lack them.
         self._held = np.zeros(0, wire.OBSERVATION)
         self._may_be_redirected = may_be_redirected
         self.count, self._counted = 0, np.zeros(0, np.uint64)
@@ -35,7 +35,7 @@ class UnseenPackets:
         is_due = self._held["time"] < before_ns
         due, self._held = self._held[is_due], self._held[~is_due]
         flows, which = np.unique(due["flow"], axis=0, return_inverse=True)
-        never_left = np.array([self._sent_on.get(flow.tobytes()) is None for flow in flows], bool)
+        never_left = np.array([not self._sent_on or self._sent_on.get(flow.tobytes()) is None for flow in flows], bool)
         due = due[never_left[which.reshape(-1)]]
         # Past an egress port there is no further switch, so the path is whole, whoever took the packet there.
         # With no such program, it is likelier that the router has dropped it.

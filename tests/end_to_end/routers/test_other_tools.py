@@ -69,6 +69,10 @@ def test_the_agent_takes_its_place_back_and_then_gives_way_without_a_wrong_path(
     assert (listener.verdicts(), warnings_of(router)) == ([chain.ids], [])
 
     tool.attach(ahead=True)
+    if carrier == "option":
+        agent.wait_for_line("so it runs at XDP")
+        assert (send_datagrams(chain), listener.verdicts()) == (30, [chain.ids])
+        return
     agent.wait_for_line("stays ahead of ours on left")
     assert send_datagrams(chain) == 30
     assert listener.verdicts() == ["path_too_long"]

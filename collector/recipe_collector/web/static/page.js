@@ -20,8 +20,9 @@ let turn = 0;
 let timer;
 
 const nameOf = (id) => topology?.switches.find((one) => one.id === id)?.name ?? id;
+const inAnyCase = (text) => topology?.switches.find((one) => one.name.toLowerCase() === text.toLowerCase());
 const idOf = (text) =>
-  text.startsWith("id:") ? text.slice(3) : (topology?.switches.find((one) => one.name === text)?.id ?? text);
+  text.startsWith("id:") ? text.slice(3) : (topology?.switches.find((one) => one.name === text) ?? inAnyCase(text))?.id ?? text;
 const addressOf = (id) => (nameOf(id) === id || nameOf(id).startsWith("id:") ? `id:${id}` : nameOf(id));
 
 const map =
@@ -87,7 +88,7 @@ async function load(mine) {
     ask("decoders"),
     ask("blame", [...view.lossFilters(), AS_TEXT, ["limit", ROWS]]).catch((error) => {
       if (tab() === "blame") throw error;
-      return []; // A range that is too long for it must not hide the rest.
+      return Object.assign([], { failed: true }); // A range that is too long for it must not hide the rest.
     }),
     ask("switches", forMap),
     ask("links", forMap),
@@ -96,8 +97,9 @@ async function load(mine) {
   if (mine !== turn) return;
   const rows = asked ?? { decoders, blame }[tab()];
   const silent = decoders.filter((one) => one.silent).length;
-  alertOn("decoders", silent && `${silent} silent`);
-  alertOn("blame", blame.length);
+  const offBeat = decoders.filter((one) => one.wrong_clock).length;
+  alertOn("decoders", silent ? `${silent} silent` : offBeat && `${offBeat} with a wrong clock`);
+  alertOn("blame", blame.failed ? "unknown" : blame.length);
   const drawn = map?.show(topology, switches, links, blame.map((one) => ({ ...one, label: suspectLabel(one) })));
   if (map) say("map-note", drawn ? "" : "No path yet. Run a decoder with --collector, or send a file of events.");
   showRows($("rows"), tab(), rows, view.current().get("row"), view.change);

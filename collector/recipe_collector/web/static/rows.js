@@ -38,27 +38,34 @@ function flowRow(event) {
   };
 }
 
+const volume = (row) =>
+  row.packets === null ? null : line("note", `${row.packets.toLocaleString()} packets, ${row.bytes.toLocaleString()} bytes`);
+
 const pathRow = (row) => ({
   parts: [
     line("", hops(row.path, row.names), `${flows(row.flows)}, ${percent(row.share)}`),
+    volume(row),
     element("meter", { value: row.share, title: "Its share between its first and last switch" }),
   ],
   choice: { row: spell(row.path), path: spell(row.path), was: null, ends: null },
 });
 
 const linkRow = (row) => ({
-  parts: [line("", hops(row.link, row.names), flows(row.flows))],
+  parts: [line("", hops(row.link, row.names), flows(row.flows)), volume(row)],
   choice: { tab: "flows", link: row.link.map((id) => `id:${id}`), through: null },
 });
 
 const rate = (share) => `${+(100 * share).toPrecision(2)}%`;
-const period = (row) => (row.until ? `from ${when(row.since)} to ${when(row.until)}` : `since ${when(row.since)}`);
+function period(row) {
+  const start = when(row.since) + (row.start_seen ? "" : " or earlier");
+  return row.ongoing ? `since ${start}` : `from ${start} to ${when(row.last_seen)}${row.ongoing === null ? " or later" : ""}`;
+}
 export const suspectLabel = (row) => `${row.symptom} ${period(row)}`;
 
 const suspectRow = (row) => ({
   parts: [
     line("suspect", `${row.suspect} ${row.symptom}`, period(row)),
-    line("note", `${row.interval.map(rate).join(" to ")}; odds of 10^${Math.round(row.evidence)}; hurts at least ${flows(row.lossy_flows)}`),
+    line("note", `${(row.interval_now ?? row.interval).map(rate).join(" to ")}; odds of 10^${Math.round(row.evidence)}; hurts at least ${flows(row.lossy_flows)}`),
     row.alike.length ? line("was", `The paths cannot tell it from ${row.alike_suspects.join(", ")}`) : null,
     ...row.hurt.map((one) => line("note", `${end(one.src, one.sport)} → ${end(one.dst, one.dport)}`)),
   ],
@@ -73,6 +80,7 @@ const decoderRow = (row) => ({
   parts: [
     line(row.silent ? "silent" : "", row.decoder + (row.silent ? " is silent" : ""), when(row.last)),
     row.dropped ? line("was", `its spool dropped ${row.dropped} events`) : null,
+    row.wrong_clock ? line("was", `its clock is ${Math.abs(Math.round(row.clock_offset))} s ${row.clock_offset > 0 ? "ahead" : "behind"}`) : null,
   ],
 });
 

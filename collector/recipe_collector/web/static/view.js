@@ -17,12 +17,22 @@ export function change(values) {
   dispatchEvent(new Event("viewchange"));
 }
 
-const pick = (keys) => [...current()].filter(([key]) => keys.includes(key));
+// The page shows local times, so a time of day that is typed into it is local too.
+function zoned(text) {
+  if (!/^((today|yesterday) )?\d{1,2}(:\d\d){1,2}$/i.test(text)) return text;
+  const minutes = -new Date().getTimezoneOffset();
+  const two = (number) => String(Math.floor(number)).padStart(2, "0");
+  return `${text}${minutes < 0 ? "-" : "+"}${two(Math.abs(minutes) / 60)}:${two(Math.abs(minutes) % 60)}`;
+}
+
+const pick = (keys) =>
+  [...current()].filter(([key]) => keys.includes(key)).map(([key, text]) => [key, TIME.includes(key) ? zoned(text) : text]);
 
 // The map keeps the whole network in sight when a switch or link is chosen.
-export const mapFilters = () => pick(RANGE);
+export const mapFilters = () => pick([...RANGE, "active"]);
 export const lossFilters = () => pick(TIME);
-export const rowFilters = (tab) => (tab === "blame" ? lossFilters() : pick([...RANGE, ...PLACE]));
+export const rowFilters = (tab) =>
+  tab === "blame" ? lossFilters() : pick([...RANGE, ...PLACE, ...(tab === "changes" ? [] : ["active"])]);
 
 // Paths to light up, as lists of IDs.
 export const lit = (key) => current().getAll(key).map((path) => path.split("-"));

@@ -1,0 +1,111 @@
+"""What the commands do with a running collector: print its answers, page by page, and save its store."""
+
+import json
+import math
+import os
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode
+
+import click
+
+from recipe_collector import limits
+from recipe_collector.questions import answers
+from recipe_collector.questions.answers import Row
+from recipe_common.console import note, print_table, working
+from recipe_common.errors import RecipeError, UsageError
+from recipe_common.web_client import Service
+
+_PAGE_ROWS = 20_000
+_BACKUP_SECONDS = 120  # For each piece.
+
+
+class _Pages:
+    def __init__(self, service: Service, route: str, filters: dict[str, Any], wanted: float) -> None:
+        self._service, self._route, self._filters, self._wanted = service, route, filters, wanted
+        self.cursor: str | None = filters.pop("cursor", None)
+        self.notes: dict[str, None] = {}
+        self.is_cut = False
+
+    def _page(self, limit: int | None) -> list[Row]:
+        asked = self._filters | {"limit": limit, "cursor": self.cursor}
+        given = {name: value for name, value in asked.items() if value is not None and value is not False}
+        with working("waiting for the collector"):
+            answer = self._service.exchange(f"/api/v1/{self._route}?{urlencode(given, doseq=True, errors='replace')}")
+        try:
+            rows = json.loads(answer.body)
+        except ValueError:
+            rows = None
+        if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+            raise UsageError(f"{self._service.url} is no collector; check --url")
+        self.cursor, self.is_cut = answer.headers.get(answers.NEXT.lower()), len(rows) == limit
+        self.notes |= dict.fromkeys(filter(None, [answer.headers.get(answers.NOTE.lower())]))
+        return rows
+
+    def __iter__(self) -> Iterator[list[Row]]:
+        if "limit" not in self._filters:
+            yield self._page(None)
+            return
+        while True:
+            yield (rows := self._page(int(self._wanted) if self._wanted <= limits.ROWS else _PAGE_ROWS))
+            self._wanted -= len(rows)
+            if self._wanted and self.is_cut and not self.cursor:
+                raise RecipeError("the rows end here, as this collector gives no cursor; upgrade it")
+            if not self._wanted or not self.cursor:
+                return
+
+
+def _print_json(pages: _Pages) -> None:
+    """As one array. It stays open after an error, so that no reader takes it for whole."""
+    lead = "["
+    for rows in filter(None, pages):
+        click.echo(lead + json.dumps(rows)[1:-1], nl=False)
+        lead = ", "
+    click.echo("[]" if lead == "[" else "]")
+
+
+def print_answer(
+    service: Service, route: str, form: str, if_none: str = "nothing matches", wants_all: bool = False, **filters: Any
+) -> None:
+    wanted = math.inf if wants_all else filters.get("limit", 0)
+    if form == "table" and wanted > limits.ROWS:
+        raise UsageError(f"a table has at most {limits.ROWS} rows; add --csv or --json")
+    pages = _Pages(service, route, filters, wanted)
+    if form == "json":
+        _print_json(pages)
+    elif form == "csv":
+        for number, rows in enumerate(pages):
+            click.echo(answers.to_csv(route, rows, has_heading=not number), nl=False)
+    elif rows := [row for page in pages for row in page]:
+        print_table(answers.cells(route, rows, lambda cell: cell.replace("\n", "\\n")))
+    else:
+        note(if_none)
+    for remark in pages.notes:
+        note(f"warning: {remark}")
+    if pages.is_cut and form != "json":
+        note(
+            f"these are the first {wanted}; raise --limit for more"
+            + f", or add --cursor={pages.cursor}" * bool(pages.cursor)
+        )
+
+
+def save_backup(service: Service, target: Path) -> int:
+    """The file appears only once it is whole. Returns its size."""
+    if target.exists() and not target.is_file():
+        raise UsageError(f"{target} is no plain file; give a file's name")
+    draft = target.with_name(f".{target.name[:100]}.{os.getpid()}.tmp")
+    try:
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as stream:
+            stream.writelines(service.download("/api/v1/backup", _BACKUP_SECONDS))
+            stream.flush()
+            os.fsync(stream.fileno())
+        if not zipfile.is_zipfile(draft):
+            raise RecipeError(f"{service.url} did not give a whole backup; check --url, and the collector's log")
+        return draft.replace(target).stat().st_size
+    except OSError as error:
+        raise RecipeError(f"cannot write {target}: {error.strerror}; choose another place") from None
+    finally:
+        if draft.exists():
+            draft.unlink()

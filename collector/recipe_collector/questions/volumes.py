@@ -1,0 +1,55 @@
+"""The packets and bytes of paths and links, from the `traffic` events of the range."""
+
+from collections.abc import Sequence
+
+from recipe_collector.errors import StoreError
+from recipe_collector.intake.columns import flatten
+from recipe_collector.questions.conditions import in_range, on_flows, on_path, where
+from recipe_collector.questions.filters import Filters
+from recipe_collector.store.engines import Engine, Row, within
+from recipe_collector.store.schema import table
+
+_SECONDS = 3  # They are an extra, for which the answer should not wait long.
+_NAMED_PATHS = 5000  # More would make too long a query.
+_SUMS = "sum(packets) AS all_packets, sum(bytes) AS all_bytes"
+
+
+def _source(engine: Engine, filters: Filters, *more: str) -> str:
+    conditions = *in_range(filters.since, filters.until), *on_path("path", filters.through, filters.link), *more
+    return f"FROM {table(engine, 'traffic')} FINAL {where(*conditions)}"
+
+
+def _of_paths(engine: Engine, filters: Filters, paths: list[list[int]]) -> list[Row | None]:
+    ids, found = flatten(paths).ids.tolist(), dict[int, Row]()  # type: ignore[arg-type]
+    for start in range(0, len(ids), _NAMED_PATHS):
+        source = _source(engine, filters, f"path_id IN ({', '.join(map(str, ids[start : start + _NAMED_PATHS]))})")
+        rows = engine.query(f"SELECT path_id, {_SUMS} {source} GROUP BY path_id{within(_SECONDS)}")
+        found |= {int(row["path_id"]): row for row in rows}
+    return list(map(found.get, ids))
+
+
+def _of_links(engine: Engine, filters: Filters, links: list[list[int]]) -> list[Row | None]:
+    by_path = f"SELECT any(path) AS hops, {_SUMS} {_source(engine, filters)} GROUP BY path_id"
+    rows = engine.query(
+        f"SELECT near, far, sum(all_packets) AS link_packets, sum(all_bytes) AS link_bytes FROM ({by_path}) "
+        f"ARRAY JOIN arrayPopBack(hops) AS near, arrayPopFront(hops) AS far GROUP BY near, far{within(_SECONDS)}"
+    )
+    found = {
+        (int(row["near"]), int(row["far"])): {"all_packets": row["link_packets"], "all_bytes": row["link_bytes"]}
+        for row in rows
+    }
+    return [found.get((near, far)) for near, far in links]
+
+
+def add_volumes(engine: Engine, filters: Filters, rows: Sequence[Row], key: str) -> list[str]:
+    """To rows of a "path" or a "link". They are None where they are not known. Returns any notes on why."""
+    sums: list[Row | None] = [None] * len(rows)
+    notes = []
+    if rows and not any(on_flows(filters)):  # A `traffic` event has all flows of its path.
+        try:
+            sums = (_of_paths if key == "path" else _of_links)(engine, filters, [row[key] for row in rows])
+        except StoreError:
+            notes.append("packets and bytes are left out, as adding them up took too long; narrow the time range")
+    for row, found in zip(rows, sums, strict=True):
+        row |= {name: int(found[f"all_{name}"]) if found else None for name in ("packets", "bytes")}
+    return notes

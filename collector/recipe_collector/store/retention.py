@@ -1,0 +1,111 @@
+"""What leaves the store: days that are too old, and the oldest events of a store that is too large."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from datetime import date, timedelta
+
+from recipe_collector.store.engines import LONG_SECONDS, Engine, TooLargeToDropError, within
+from recipe_collector.store.schema import DATABASE
+
+_DAY = 86_400
+# Each group goes together. After a crash between two, the last still names the day.
+_GROUPS = ("paths", "events"), ("traffic",), ("pulses",)
+_TRIMMED = "events", "traffic"
+_TRIM_TO = 0.8  # Of the limit. Trimming rewrites a day, so it should not be needed again at once.
+
+
+def _date(day: int) -> date:
+    return date(1970, 1, 1) + timedelta(day)
+
+
+def _today() -> int:
+    return int(time.time() // _DAY)
+
+
+def _is_deleting(server: Engine) -> bool:
+    return bool(
+        server.query(f"SELECT table FROM system.mutations WHERE database = '{DATABASE}' AND NOT is_done LIMIT 1")
+    )
+
+
+def sizes_by_day(server: Engine) -> Counter[int]:
+    rows = server.query(
+        "SELECT toUInt16(min_date) AS number, sum(bytes_on_disk) AS size FROM system.parts "
+        f"WHERE database = '{DATABASE}' AND active AND table NOT IN ('decoders', 'versions') AND rows > 0 "
+        "GROUP BY number"
+    )
+    return Counter({int(row["number"]): int(row["size"]) for row in rows})
+
+
+class Retention:
+    """`on_drop` is called whenever a day may have gone, by this collector or another."""
+
+    def __init__(
+        self, engine: Engine, days: int, most_bytes: int | None, on_drop: Callable[[], None], say: Callable[[str], None]
+    ) -> None:
+        self._engine, self._days, self._most_bytes = engine, days, most_bytes
+        self._on_drop, self._say = on_drop, say
+        self.bytes: int | None = None  # On the fullest server.
+        self.cuts_for_size = 0
+
+    def _drop(self, day: int, names: tuple[str, ...]) -> None:
+        try:
+            for name in names:
+                for server in self._engine.each_server():
+                    try:
+                        server.query(f"ALTER TABLE {DATABASE}.{name} DROP PARTITION '{_date(day)}'")
+                    except TooLargeToDropError:  # Deleting its rows has no such limit.
+                        server.query(f"ALTER TABLE {DATABASE}.{name} DELETE WHERE day = '{_date(day)}'")
+        finally:
+            self._on_drop()
+
+    def drop_old_days(self) -> None:
+        """By when their last event came, so that an old file that is sent today is kept too."""
+        self._on_drop()
+        oldest_kept = max(_today() - self._days, 0)
+        others = f"day < '{_date(oldest_kept)}' OR day > '{_date(_today())}'"  # The rest is nearly all of the store.
+        for names in _GROUPS:
+            days = self._engine.on_each_server(
+                f"SELECT toUInt16(day) AS number, toUInt16(max(received)) AS last FROM {DATABASE}.{names[-1]} "
+                f"WHERE {others} GROUP BY day{within(LONG_SECONDS)}"
+            )
+            kept = {day["number"] for day in days if day["last"] >= oldest_kept}
+            for number in sorted({day["number"] for day in days} - kept):
+                self._drop(number, names)
+
+    def _trim(self, day: int, share: float) -> None:
+        """Delete about that share of the day, from its start."""
+        times = " UNION ALL ".join(
+            f"SELECT time FROM {DATABASE}.{name} WHERE day = '{_date(day)}'" for name in _TRIMMED
+        )
+        moment = f"toUInt64(quantile({share:.4f})(time)) AS cut"
+        found = self._engine.on_each_server(f"SELECT {moment} FROM ({times}) HAVING count() > 0{within(LONG_SECONDS)}")
+        if cut := max((int(row["cut"]) for row in found), default=0):
+            for name in _TRIMMED:
+                where = f"day = '{_date(day)}' AND time <= {cut:d}"
+                self._engine.on_each_server(f"ALTER TABLE {DATABASE}.{name} DELETE WHERE {where}")
+            self._note_cut(f"the events before {time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime(cut / 1e6))}")
+
+    def _note_cut(self, what: str) -> None:
+        self.cuts_for_size += 1
+        self._say(f"warning: the store has reached --max-size, and drops {what}")
+
+    def keep_to_size(self) -> None:
+        """Whole days go, the oldest first. Yesterday and today go in parts, so that the latest events always stay."""
+        servers = self._engine.each_server()
+        sizes = max(map(sizes_by_day, servers), key=Counter.total)
+        self.bytes = sizes.total()
+        if self._most_bytes is None or self.bytes <= self._most_bytes or any(map(_is_deleting, servers)):
+            return
+        recent = _today() - 1, _today()
+        for day in sorted(sizes, key=lambda day: (day in recent, day)):
+            excess = sizes.total() - self._most_bytes * _TRIM_TO
+            if sizes.total() <= self._most_bytes:
+                return
+            if day in recent and excess < sizes[day]:
+                self._trim(day, excess / sizes[day])
+                return
+            self._drop(day, sum(_GROUPS, ()))
+            self._note_cut(f"the events of {_date(day)}")
+            del sizes[day]

@@ -1,0 +1,94 @@
+"""The route that takes events."""
+
+import asyncio
+import json
+import random
+import re
+import time
+from typing import Any
+from urllib.parse import unquote
+
+from fastapi import FastAPI, Request, Response
+from starlette.datastructures import Headers
+
+from recipe_collector.collector import Collector
+from recipe_collector.store.callers import Call
+from recipe_collector.store.gathering import Taken, Upload
+from recipe_collector.web.bodies import Bodies
+from recipe_collector.web.turns import address_of
+from recipe_common.console import printable
+from recipe_common.errors import UsageError
+from recipe_events import receipts
+from recipe_events.delivery import JITTER
+from recipe_events.schemas import event_schemas
+
+_LONGEST_NAME = 200
+_RELEASED_PAUSE, _LONGEST_HOLD = 0.5, 20  # A released decoder gives up after 60 s.
+_BACKLOG_BYTES = 64 << 10  # Packed. A sender of more has a spool to empty, and does not pause.
+_HEADERS = {  # The form of each, and its meaning.
+    receipts.NAME: (".{0,1000}", "Its name, percent-encoded."),
+    receipts.DROPPED: ("[0-9]{1,18}", "Events that its spool has dropped."),
+    receipts.OFFSET: (r"-?[0-9]{1,12}(\.[0-9]{1,9})?", "Seconds that its clock is ahead of the collector's."),
+    receipts.CORRECTION: ("-?[0-9]{1,12}", "Seconds to take from these events' times."),
+}
+_EVENTS = [{"title": name} | schema for name, schema in event_schemas().items()]
+_A_LINE = {"type": "string", "contentMediaType": "application/json", "contentSchema": {"anyOf": _EVENTS}}
+_DESCRIPTION: dict[str, Any] = {
+    "requestBody": {"content": {"application/x-ndjson": {"schema": _A_LINE}}},
+    "parameters": [
+        {
+            "name": name.lower(),
+            "in": "header",
+            "description": meaning,
+            "schema": {"type": "string", "pattern": f"^{form}$"},
+        }
+        for name, (form, meaning) in _HEADERS.items()
+    ],
+}
+
+
+def _call_of(headers: Headers) -> Call:
+    given = {name: headers.get(name) for name in _HEADERS}
+    for name, (form, meaning) in _HEADERS.items():
+        if (text := given[name]) is not None and not re.fullmatch(form, text):
+            raise UsageError(f"the header {name} cannot be read. It is: {meaning}")
+    decoder, dropped, offset, correction = given.values()
+    return Call(
+        printable(unquote(decoder or "")[:_LONGEST_NAME])[:_LONGEST_NAME],
+        int(dropped or 0),
+        None if offset is None else float(offset),
+        None if correction is None else int(correction),
+        time.time(),
+    )
+
+
+def add_intake(app: FastAPI, collector: Collector) -> None:
+    bodies = Bodies()
+
+    # Its headers are read by hand: FastAPI would take longer over them than we do over the events.
+    @app.post(
+        "/api/v1/events", summary="Store JSON lines, all or none", operation_id="send", openapi_extra=_DESCRIPTION
+    )
+    async def events(request: Request) -> Response:
+        """The answer comes once they are durable. An event that is sent twice counts once.
+
+        The answer's Recipe-Pause header gives the seconds to wait before the next batch.
+        """
+        call, taken = _call_of(request.headers), Taken(0, 0, 0)
+        collector.callers.note(call, request.headers.get("content-length") != "0")
+        async with bodies.read(request) as body:
+            if body.size:
+                upload = Upload(call.name or address_of(request), body.size, body.unpack, call)
+                taken = await asyncio.wrap_future(collector.gatherer.submit(upload))
+        collector.counts.update(taken._asdict(), batches=1)
+        pause = collector.callers.pause
+        if call.name and call.offset is None and 0 < body.size < _BACKLOG_BYTES and pause > _RELEASED_PAUSE:
+            # A released decoder cannot be told to pause, but it waits for its receipt.
+            hold = min(pause - _RELEASED_PAUSE, _LONGEST_HOLD) * random.uniform(1 - JITTER, 1 + JITTER)
+            await asyncio.sleep(min(call.time + hold - time.time(), hold))
+        headers = {receipts.PAUSE: pause, receipts.ARRIVED: call.time, receipts.ANSWERED: time.time()}
+        return Response(
+            json.dumps({"events": taken.events, "skipped": taken.skipped}, separators=(",", ":")),
+            headers={name: f"{value:.3f}" for name, value in headers.items()} | {receipts.AHEAD: str(taken.ahead)},
+            media_type="application/json",
+        )
