@@ -10,9 +10,11 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from multiprocessing.sharedctypes import Synchronized
 from pathlib import Path
+from statistics import mean
 
 from benchmarks.measure import Row, Target
 from recipe_common.web_client import Service
@@ -24,6 +26,7 @@ SENDERS, PROCESSES, EVENTS_EACH_SECOND = 2000, 4, 10
 STEADY_SECONDS, OUTAGE_SECONDS, RECOVERY_SECONDS, DEADLINE_SECONDS = 120, 60, 60, 10
 STALLED, SILENT = 50, 1000
 RATE, SECONDS = SENDERS * EVENTS_EACH_SECOND, STEADY_SECONDS + OUTAGE_SECONDS + RECOVERY_SECONDS
+_PROBE_SECONDS = 2
 _LINE = (
     '{"event": "confirmed", "time": "%s", "src": "10.%d.%d.%d", "dst": "10.9.%d.%d", "proto": "tcp", "sport": %d, '
     '"dport": 443, "path": [%d, %d, %d], "packets": 7, "carrier": "ipid", "evidence": "equations", "loop": false}\n'
@@ -79,16 +82,13 @@ def _keep_bad_peers(port: int, stop: threading.Event) -> None:
         peer.close()
 
 
-def _each_second(first: float, count: int, probe: Callable[[int], float]) -> tuple[threading.Thread, list[float]]:
-    results: list[float] = []
-
-    def repeat() -> None:
-        for number in range(count):
-            _sleep_until(first + number)
-            results.append(probe(number))
-
-    (thread := threading.Thread(target=repeat)).start()
-    return thread, results
+def _on_schedule(pool: ThreadPoolExecutor, moments: range, probe: Callable[[int], float]) -> "list[Future[float]]":
+    """Each starts on time, however slow the last one is."""
+    results = []
+    for number, moment in enumerate(moments):
+        _sleep_until(moment)
+        results.append(pool.submit(probe, number))
+    return results
 
 
 def _stored(collector: Collector, since: int, until: int) -> int:
@@ -113,23 +113,24 @@ def _steady(collector: Collector, start: int) -> Iterator[Row]:
         return time.perf_counter() - began
 
     _sleep_until(start)
-    written, seconds = _of_process(collector, "io", "write_bytes"), STEADY_SECONDS - DEADLINE_SECONDS
+    written, end = _of_process(collector, "io", "write_bytes"), start + STEADY_SECONDS
     probes = (
-        _each_second(start, STEADY_SECONDS, lambda _: collector.request("/healthz")[0] == 200),
-        _each_second(start, STEADY_SECONDS, ask),
-        _each_second(start + DEADLINE_SECONDS, seconds, lambda n: _stored(collector, start + n, start + n + 1)),
+        (range(start, end), lambda _: collector.request("/healthz")[0] == 200),
+        (range(start, end, _PROBE_SECONDS), ask),
+        (
+            range(start + DEADLINE_SECONDS, end, _PROBE_SECONDS),
+            lambda n: _stored(collector, start + n * _PROBE_SECONDS, start + n * _PROBE_SECONDS + 1) / RATE,
+        ),
     )
-    for thread, _ in probes:
-        thread.join()
-    healthy, questions, in_time = (results for _, results in probes)
-    assert len(questions) == STEADY_SECONDS, "a question failed"
-    yield Row(
-        "fleet: events that can be asked for within 10 s", "%", [100 * sum(in_time) / RATE / seconds], target=Target(99)
-    )
+    with ThreadPoolExecutor(64) as pool:
+        schedules = [pool.submit(_on_schedule, pool, *probe) for probe in probes]
+        healthy, questions, in_time = ([one.result() for one in schedule.result()] for schedule in schedules)
+    yield Row("fleet: events that can be asked for within 10 s", "%", [100 * mean(in_time)], target=Target(99))
     yield Row("fleet: /healthz answered", "%", [100 * sum(healthy) / STEADY_SECONDS], target=Target(100))
     yield Row("fleet: a question", "s", questions)
     yield Row("fleet: the slowest question", "s", [max(questions)], target=Target(most=2))
     events = collector.metric("events_total")
+    yield Row("fleet: batches", "/s", [collector.metric("batches_total") / STEADY_SECONDS])
     yield Row("fleet: written for each event", "B", [(_of_process(collector, "io", "write_bytes") - written) / events])
     yield Row("fleet: stored for each event", "B", [collector.metric("store_bytes") / events])
     yield Row("fleet: open connections at the end", "", [collector.metric("connections")])
@@ -169,8 +170,9 @@ def measure(folder: Path) -> Iterator[Row]:
         threading.Thread(target=_keep_bad_peers, args=(port, stop)).start()
         yield from list(_steady(collector, start))
         _sleep_until(start + STEADY_SECONDS + 0.5)
+        assert time.time() < start + STEADY_SECONDS + DEADLINE_SECONDS, "the last probe came far too late"
         collector.stop(signal.SIGKILL)
-        _sleep_until(start + STEADY_SECONDS + OUTAGE_SECONDS)
+        time.sleep(OUTAGE_SECONDS)
         yield Row("fleet: deliveries that failed", "", [failures.value], target=Target(most=0))
         collector = stack.enter_context(Collector(folder, port=port))
         yield from _recovery(collector, start)

@@ -18,7 +18,9 @@ PATIENCE_SECONDS = 1.5  # With the interpreter's start, under two.
 # Libraries that an installation may lack, each with the remedy.
 _LEFT_OUT = {
     **dict.fromkeys(("cvxpy", "matplotlib", "scipy"), "use a copy that `pip install` made"),
-    **dict.fromkeys(("chdb", "fastapi", "starlette", "uvicorn"), "in the checkout, run `pip install '.[collector]'`"),
+    **dict.fromkeys(
+        ("chdb", "fastapi", "httptools", "starlette", "uvicorn"), "in the checkout, run `pip install '.[collector]'`"
+    ),
 }
 _in_command = threading.Event()
 

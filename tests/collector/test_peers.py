@@ -95,6 +95,7 @@ def test_a_refusal_is_counted_and_reaches_a_client_that_is_still_sending(collect
             POST.replace(b"localhost", b"far").replace(b"\r\n\r\n", close) % 2**22 + bytes(2**22),
         ),
         (404, b"/openapi.json", b"GET /nowhere HTTP/1.1\r\nHost: localhost" + close),
+        (400, b"32 kB of headers", b"GET / HTTP/1.1\r\nLong: " + b"x" * 33_000),
         (400, b"no HTTP request", b"\x16\x03\x01 hello\r\n\r\n"),
     ):
         before = collector.metric(name := f'refusals_total{{status="{status}"}}')

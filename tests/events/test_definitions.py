@@ -38,7 +38,7 @@ def test_the_numbers_that_stores_hold_never_change():
 
 
 def test_the_description_explains_every_field():
-    flow, traffic = (schema["properties"] for schema in event_schemas().values())
+    flow, traffic, *_ = (schema["properties"] for schema in event_schemas().values())
     assert flow["time"]["format"] == "date-time"
     assert traffic["hurt"]["items"]["properties"]["lost"]["type"] == "integer"
     assert all(one["description"].endswith(".") for one in flow.values())

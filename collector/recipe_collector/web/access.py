@@ -7,7 +7,7 @@ from http import HTTPStatus
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
-from starlette.datastructures import Headers, MutableHeaders
+from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -24,6 +24,7 @@ _PROTECTIONS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-cache",
 }
+_RAW_PROTECTIONS = Headers(_PROTECTIONS).raw
 
 
 def is_loopback(host: str | None) -> bool:
@@ -89,7 +90,7 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def protected(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_PROTECTIONS)
+                message["headers"] = [*message["headers"], *_RAW_PROTECTIONS]
             await send(message)
 
         app = self._app

@@ -48,7 +48,8 @@ _DESCRIPTION: dict[str, Any] = {
 
 
 def _call_of(headers: Headers) -> Call:
-    given = {name: headers.get(name) for name in _HEADERS}
+    present = dict(headers.items())
+    given = {name: present.get(name.lower()) for name in _HEADERS}
     for name, (form, meaning) in _HEADERS.items():
         if (text := given[name]) is not None and not re.fullmatch(form, text):
             raise UsageError(f"the header {name} cannot be read. It is: {meaning}")

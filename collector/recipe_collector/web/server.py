@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import uvicorn
 from starlette.types import ASGIApp
-from uvicorn.protocols.http.h11_impl import H11Protocol
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from recipe_collector import limits
 from recipe_collector.web.peers import Peer, Peers, plain_refusal
@@ -32,8 +32,25 @@ def listen_on(host: str, port: int) -> socket.socket:
         raise RecipeError(f"cannot listen on {host} port {port}: {error}; choose another with --listen") from None
 
 
-class _Http(H11Protocol):
+class _Http(HttpToolsProtocol):
+    """With a limit on a request's head, which httptools lacks. The other parser would take a third of our time."""
+
     peers: Peers
+    _unparsed = 0  # Bytes since the last that were of any use. A chunked body's trailer counts too.
+
+    def data_received(self, data: bytes) -> None:
+        self._unparsed += len(data)
+        super().data_received(data)
+        if self._unparsed > limits.HEAD_BYTES and not self.transport.is_closing():
+            self.send_400_response("")
+
+    def on_headers_complete(self) -> None:
+        self._unparsed = 0
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._unparsed = 0
+        super().on_body(body)
 
     def send_400_response(self, msg: str) -> None:
         self.peers.refusals[400] += 1
@@ -55,7 +72,6 @@ class Server(uvicorn.Server):
             server_header=False,
             lifespan="off",
             ws="none",
-            h11_max_incomplete_event_size=limits.HEAD_BYTES,
             timeout_graceful_shutdown=_GRACE_SECONDS,
         )
         super().__init__(config)
