@@ -4,7 +4,6 @@ import socket
 from array import array
 from collections.abc import Sequence
 from datetime import datetime
-from functools import lru_cache
 from itertools import chain
 from typing import Annotated, Any, NamedTuple
 
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 
 MICROSECONDS_IN_A_DAY = 86_400 * 10**6
 IPV4_MAPPED = bytes(10) + b"\xff\xff"
+_MOST_ADDRESSES = 1 << 16
 _LAST_SECOND = 49_000 * 86_400  # In 2104, near the end of the oldest server's dates.
 
 Path = Annotated[list[int | None], msgspec.Meta(max_length=255)]
@@ -27,16 +27,25 @@ class Paths(NamedTuple):
     ids: NDArray[np.uint64]  # A hash of each; 0 for an empty one.
 
 
-@lru_cache(maxsize=1 << 16)
-def address_bytes(text: str) -> bytes:
-    try:
-        return (
-            socket.inet_pton(socket.AF_INET6, text)
-            if ":" in text
-            else IPV4_MAPPED + socket.inet_pton(socket.AF_INET, text)
-        )
-    except (OSError, ValueError):
-        raise ValueError(f"{text[:60]!r} is no IP address") from None
+class _Addresses(dict[str, bytes]):
+    """A plain lookup takes half the time of lru_cache's, and each event has two."""
+
+    def __missing__(self, text: str) -> bytes:
+        try:
+            packed = (
+                socket.inet_pton(socket.AF_INET6, text)
+                if ":" in text
+                else IPV4_MAPPED + socket.inet_pton(socket.AF_INET, text)
+            )
+        except (OSError, ValueError):
+            raise ValueError(f"{text[:60]!r} is no IP address") from None
+        if len(self) >= _MOST_ADDRESSES:
+            self.clear()
+        self[text] = packed
+        return packed
+
+
+address_bytes = _Addresses().__getitem__
 
 
 def mix(state: NDArray[np.uint64], word: NDArray[Any]) -> NDArray[np.uint64]:

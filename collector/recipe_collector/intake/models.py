@@ -1,7 +1,9 @@
 """Parsers for the events, and the types of their columns, made from the events' definitions."""
 
+from array import array
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from itertools import repeat
 from operator import attrgetter
 from typing import Annotated, Any
 
@@ -50,5 +52,10 @@ def column_of(one: Field, events: Sequence[Any]) -> NDArray[Any]:
     if one.form == Form.ADDRESS:
         return np.frombuffer(b"".join(map(address_bytes, values)), column_type(one))
     if numbers := one.stored_choices:
-        return np.array([numbers.get(value, 0) for value in values], column_type(one))
-    return np.array(list(values) if one.is_required else [value or 0 for value in values], column_type(one))
+        return np.frombuffer(bytes(map(numbers.get, values, repeat(0))), column_type(one))
+    given = list(values)
+    if not one.is_required and (absent := given.count(None)):
+        if absent == len(given):
+            return np.zeros(absent, column_type(one))
+        given = [value or 0 for value in given]
+    return np.frombuffer(array("Q", given), np.uint64).astype(column_type(one))

@@ -154,8 +154,8 @@ class Questions:
         if filters.active:
             active = self._active(filters)
             return f"SELECT path_id, count() AS some, max(newest) AS last_one FROM ({active}) GROUP BY path_id"
-        if filters.provisional:  # Lists are far quicker to fill than as many sets.
-            return tally("arrayUniq(groupArray(flow))", "decoded", *_PROVEN)
+        if filters.provisional:
+            return tally("uniqExact(flow)", "decoded", *_PROVEN)
         once_each = tally("count()", "confirmed", "changed", final="FINAL")
         return f"{once_each} UNION ALL {tally('uniqExact(flow)', 'multipath')}"
 

@@ -32,6 +32,7 @@ _SETTINGS = {  # A server gets those that it knows.
     "max_partitions_per_insert_block": 0,
     "max_partition_size_to_drop": 0,
     "do_not_merge_across_partitions_select_final": 1,  # Copies of an event share its day.
+    "collect_hash_table_stats_during_aggregation": 0,  # With them, a repeated count of flows takes four times as long.
     "async_insert": 0,  # Batches are gathered already.
     "http_write_exception_in_output_format": 0,
 }
