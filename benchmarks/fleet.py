@@ -41,6 +41,7 @@ def _sleep_until(moment: float) -> None:
 
 def _run_senders(numbers: range, url: str, folder: Path, start: int, failures: "Synchronized[int]") -> None:
     """An event bears the time at which it was due, so a late sender counts against the collector."""
+    os.nice(10)  # Real senders do not take the collector's processors.
     with ExitStack() as stack:
         senders = []
         for number in numbers:

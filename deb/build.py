@@ -14,6 +14,7 @@ import tomllib
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from email.utils import formatdate
 from importlib import import_module
 from pathlib import Path
 from string import Template
@@ -30,6 +31,9 @@ HERE = Path(__file__).resolve().parent
 REPOSITORY = HERE.parent
 PYTHON = "/usr/bin/python3"
 VERSION = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["project"]["version"]
+MAINTAINER = "{} <{}>".format(
+    os.environ.get("DEBFULLNAME", "The recipe-xdp contributors"), os.environ.get("DEBEMAIL", "deb@recipe-xdp.invalid")
+)
 FIRST_CODE = Code("rs", 32)  # Never change it: routers that were installed at different times must agree.
 
 _LIBRARIES = ("click", "isal", "numpy", "prometheus-client", "pyroute2", "pyyaml", "rich")
@@ -188,11 +192,15 @@ def _add_files(package: Package, root: Path, site: Path) -> None:
 def _pack(package: Package, root: Path, revision: str, output: Path) -> Path:
     control = root / "DEBIAN"
     _remove([control])
+    entry = f"recipe-xdp ({VERSION}-{revision}) unstable; urgency=medium\n\n  * Built from source.\n\n"
+    entry += f" -- {MAINTAINER}  {formatdate(localtime=True)}\n"
+    _write(root / "usr/share/doc" / package.name / "changelog.Debian.gz", gzip.compress(entry.encode(), mtime=0))
     files = sorted(path for path in root.rglob("*") if path.is_file() and not path.is_symlink())
     minor = int(_run(PYTHON, "-c", "import sys; print(sys.version_info.minor)"))
     code = root / "usr/share" / package.name / "network.code"
     facts = vars(package) | {
         "version": f"{VERSION}-{revision}",
+        "maintainer": MAINTAINER,
         "architecture": _run("dpkg", "--print-architecture").strip(),
         "needs": f"python3 (>= 3.{minor}~), python3 (<< 3.{minor + 1}~)" + _FOR_XDP * bool(package.shares_code_with),
         "kilobytes": _run("du", "-sk", root).split()[0],

@@ -15,6 +15,7 @@ AHEAD_SECONDS = 5  # An event that is dated later than that after its arrival co
 
 CONNECTIONS = 10_000
 HEAD_SECONDS, HEAD_BYTES = 10, 32 << 10  # For a request's line and headers, and before them for TLS.
+IDLE_SECONDS = 45  # Between two requests on one connection: more than the longest pause.
 STALL_SECONDS = 20  # Without a byte of a body, in either direction.
 LEAST_BYTES_A_SECOND = 1000  # Of a body, after that time.
 UNSENT_BYTES = 256 << 20  # Of all answers that their clients have not read.

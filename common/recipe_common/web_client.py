@@ -6,7 +6,7 @@ import os
 import re
 import ssl
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -16,6 +16,7 @@ from recipe_common.files import FilePath, read_text
 TOKEN_VARIABLE = "RECIPE_TOKEN"
 SHORTEST_TOKEN = 16
 _PIECE_BYTES = 1 << 16
+_CLOSED = BrokenPipeError, ConnectionResetError, ssl.SSLEOFError, ssl.SSLZeroReturnError
 
 
 class RefusalError(RecipeError):
@@ -77,37 +78,63 @@ class Service:
         except ValueError:
             raise UsageError(f"{url!r} is no address of a service; write it like http://127.0.0.1:9466") from None
         self.url, self._headers = url, dict(headers or {})
+        self._keeps_connection = False
+        self._kept: http.client.HTTPConnection | None = None
         try:
             self._tls = ssl.create_default_context(cafile=ca_file) if parts.scheme == "https" else None
         except OSError as error:
             raise RecipeError(f"cannot use the certificates in {ca_file}: {error}; give a PEM file") from None
+
+    def keep_connection(self, wanted: bool) -> None:
+        """From one request to the next. It is for one thread, whose requests may be repeated without harm."""
+        self._keeps_connection = wanted
+        if self._kept and not wanted:
+            self._kept.close()
+            self._kept = None
+
+    def _connect(self, seconds: float) -> http.client.HTTPConnection:
+        if self._tls:
+            return http.client.HTTPSConnection(self._host, self._port, timeout=seconds, context=self._tls)
+        return http.client.HTTPConnection(self._host, self._port, timeout=seconds)
+
+    def _ask(
+        self, connection: http.client.HTTPConnection, path: str, body: bytes | None, headers: Mapping[str, str] | None
+    ) -> http.client.HTTPResponse:
+        headers, pieces = self._headers | dict(headers or {}), None
+        if body is not None and len(body) > _PIECE_BYTES:
+            headers["Content-Length"] = str(len(body))
+            pieces = (body[at : at + _PIECE_BYTES] for at in range(0, len(body), _PIECE_BYTES))
+        try:
+            connection.request("GET" if body is None else "POST", self._root + path, pieces or body, headers)
+        except _CLOSED:
+            if connection.sock is None:  # Otherwise it may have refused before it had read the body.
+                raise
+        return connection.getresponse()
 
     @contextmanager
     def _response(
         self, path: str, body: bytes | None, headers: Mapping[str, str] | None, seconds: float
     ) -> Iterator[http.client.HTTPResponse]:
         """`seconds` is for each step, so a large body may take as long as it keeps moving."""
-        connection = (
-            http.client.HTTPSConnection(self._host, self._port, timeout=seconds, context=self._tls)
-            if self._tls
-            else http.client.HTTPConnection(self._host, self._port, timeout=seconds)
-        )
-        headers, pieces = self._headers | dict(headers or {}), None
-        if body is not None and len(body) > _PIECE_BYTES:
-            headers["Content-Length"] = str(len(body))
-            pieces = (body[at : at + _PIECE_BYTES] for at in range(0, len(body), _PIECE_BYTES))
+        kept, self._kept = self._kept, None
+        connection = kept or self._connect(seconds)
         try:
-            with closing(connection):
+            with ExitStack() as stack:
+                stack.callback(connection.close)
                 try:
-                    connection.request("GET" if body is None else "POST", self._root + path, pieces or body, headers)
-                except (BrokenPipeError, ConnectionResetError, ssl.SSLEOFError):
-                    if connection.sock is None:  # Otherwise it may have refused before it had read the body.
+                    response = self._ask(connection, path, body, headers)
+                except _CLOSED:
+                    if not kept:
                         raise
-                response = connection.getresponse()
+                    connection.close()  # The other end has closed it meanwhile. It opens again by itself.
+                    response = self._ask(connection, path, body, headers)
                 if response.status != http.HTTPStatus.OK:
                     cause = _detail(response.read(_PIECE_BYTES)) or f"{self.url} answered {response.status}"
                     raise RefusalError(response.status, cause, response.getheader("Retry-After", ""))
                 yield response
+                if self._keeps_connection:
+                    stack.pop_all()
+                    self._kept = connection
         except ssl.SSLCertVerificationError as error:
             raise RecipeError(f"cannot trust {self.url}: {error.verify_message}; give its CA with --ca") from None
         except (OSError, UnicodeError, http.client.HTTPException) as error:

@@ -95,6 +95,8 @@ class Delivery:
         if receipt.arrived is not None and receipt.answered is not None:
             self._clock.measure(began, receipt.arrived, receipt.answered)
             self._check_clock()
+        # A released collector, which gives no pause, has room for few connections.
+        self._collector.keep_connection(receipt.pause is not None)
         self._pause = min(max(receipt.pause or 0, _SEND_SECONDS), _LONGEST_PAUSE)
         self._last_sent = time.monotonic()
 
@@ -167,3 +169,4 @@ class Delivery:
             if trouble != self._trouble:
                 self._say(f"warning: {trouble}; events wait in the spool" if trouble else "the collector takes events")
             self._trouble = trouble
+        self._collector.keep_connection(False)

@@ -138,3 +138,15 @@ def test_a_greedy_asker_leaves_a_thread_to_the_others():
         return answers, await asyncio.gather(*greedy)
 
     assert asyncio.run(ask()) == (["A", "B", "C"], [True] * 50)
+
+
+def test_a_sender_keeps_its_connection_and_opens_another_once_that_is_closed(tmp_path):
+    with Collector(tmp_path, limits={"IDLE_SECONDS": 2}) as collector:
+        (service := Service(collector.url)).keep_connection(True)
+        for _ in range(2):
+            for _ in range(5):
+                assert post_events(service, gzip.compress(lines([event(1, [1])])), 1, {}).events == 1
+            assert b"recipe_collector_connections 1.0" in service.request("/metrics")
+            assert collector.metric("connections") == 2
+            wait_for(lambda: collector.metric("connections") == 1)
+        service.keep_connection(False)

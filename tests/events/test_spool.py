@@ -69,6 +69,9 @@ class Server:
         self.taken, self.calls, self._refuse = b"", 0, refuse
         self.headers, self.answer_headers = [], dict
 
+    def keep_connection(self, wanted):
+        pass
+
     def exchange(self, path, body, headers):
         self.calls += 1
         lines = gzip.decompress(body)

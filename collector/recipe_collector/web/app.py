@@ -28,7 +28,7 @@ from recipe_collector.web.peers import Peers
 from recipe_collector.web.questions import add_questions
 from recipe_collector.web.settings import Settings
 from recipe_collector.web.turns import Shared
-from recipe_common.console import printable
+from recipe_common.console import note, printable
 from recipe_common.errors import RecipeError
 from recipe_common.serving import registry_of
 
@@ -61,6 +61,14 @@ def _add_refusals(app: FastAPI, collector: Collector) -> None:
         return refuse(
             HTTPStatus.INTERNAL_SERVER_ERROR, f"the collector failed with {type(error).__name__}; see its log"
         )
+
+
+def _until_failure(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """It is too late for a status. A backup without its end is refused by `backup` and by `restore`."""
+    try:
+        yield from pieces
+    except RecipeError as error:
+        note(f"warning: a backup was cut short: {error}")
 
 
 def _add_upkeep(app: FastAPI, collector: Collector, settings: Settings, peers: Peers) -> None:
@@ -96,7 +104,7 @@ def _add_upkeep(app: FastAPI, collector: Collector, settings: Settings, peers: P
     async def backup() -> Response:
         pieces = in_turn(backup_of(collector.engine))
         first = await asyncio.to_thread(next, pieces)  # A store that fails at once gets a status of its own.
-        return StreamingResponse(chain([first], pieces), media_type="application/zip")
+        return StreamingResponse(chain([first], _until_failure(pieces)), media_type="application/zip")
 
 
 def make_app(collector: Collector, settings: Settings, peers: Peers, base_path: str) -> ASGIApp:

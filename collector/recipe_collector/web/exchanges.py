@@ -87,4 +87,4 @@ class Exchanges:
             await app(scope, exchange.receive, exchange.send)
         finally:
             exchange.peer.is_in_request = exchange.peer.has_spoken = False
-            exchange.peer.wait_for_it(limits.STALL_SECONDS)
+            exchange.peer.wait_for_it(limits.IDLE_SECONDS + 1)

@@ -66,10 +66,6 @@ def _call_of(headers: Headers) -> Call:
 def add_intake(app: FastAPI, collector: Collector) -> None:
     bodies = Bodies()
 
-    # Its headers are read by hand: FastAPI would take longer over them than we do over the events.
-    @app.post(
-        "/api/v1/events", summary="Store JSON lines, all or none", operation_id="send", openapi_extra=_DESCRIPTION
-    )
     async def events(request: Request) -> Response:
         """The answer comes once they are durable. An event that is sent twice counts once.
 
@@ -93,3 +89,9 @@ def add_intake(app: FastAPI, collector: Collector) -> None:
             headers={name: f"{value:.3f}" for name, value in headers.items()} | {receipts.AHEAD: str(taken.ahead)},
             media_type="application/json",
         )
+
+    # Starlette's own route goes first and takes the requests: FastAPI's would cost more than the events do.
+    app.add_route("/api/v1/events", events, ["POST"], include_in_schema=False)
+    app.post(
+        "/api/v1/events", summary="Store JSON lines, all or none", operation_id="send", openapi_extra=_DESCRIPTION
+    )(events)

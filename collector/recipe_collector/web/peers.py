@@ -7,6 +7,7 @@ room, the one that has made us wait longest goes.
 import asyncio
 import errno
 import json
+import math
 import resource
 import socket
 import ssl
@@ -53,6 +54,8 @@ class Peer(asyncio.Protocol):
         self._http.connection_made(transport)
 
     def data_received(self, data: bytes) -> None:
+        if not self.has_spoken and not self.is_in_request:
+            self.deadline = min(self.deadline or math.inf, time.monotonic() + limits.HEAD_SECONDS)
         self.has_spoken = True
         self._http.data_received(data)
 

@@ -72,6 +72,7 @@ class Server(uvicorn.Server):
             server_header=False,
             lifespan="off",
             ws="none",
+            timeout_keep_alive=limits.IDLE_SECONDS,
             timeout_graceful_shutdown=_GRACE_SECONDS,
         )
         super().__init__(config)
