@@ -1,4 +1,4 @@
-/* Another tool's tc program. It ends the list, and may first deliver packets for one host into that host's namespace. */
+/* Another tool's tc program. It ends the list, and may first deliver packets into a host's namespace. */
 #define BPF_LICENSE Dual MIT/GPL
 
 #include "checksum.h"

@@ -6,7 +6,6 @@ from contextlib import ExitStack, contextmanager
 from shlex import quote
 from typing import NamedTuple
 
-from recipe_codes.arrays import Records
 from recipe_codes.code import Code
 from recipe_common.errors import RecipeError, UsageError
 from recipe_decoder.control import ControlSockets, sink_name
@@ -14,9 +13,9 @@ from recipe_decoder.engine.joining import join_by_time
 from recipe_decoder.engine.setup import Setup
 from recipe_decoder.sources import NO_SEGMENTS, Arrivals
 from recipe_decoder.sources.bypassing import Bypassing
+from recipe_decoder.sources.ring_reader import RingReader
 from recipe_decoder.sources.tallies import Tallies
 from recipe_decoder.sources.unseen import UnseenPackets
-from recipe_ebpf import wire
 from recipe_ebpf.attach import attach, changing, check_alone, detach
 from recipe_ebpf.carriers import CARRIERS, Carrier
 from recipe_ebpf.counters import read_counters
@@ -25,7 +24,6 @@ from recipe_ebpf.kernel import tc
 from recipe_ebpf.kernel.clock import KernelClock
 from recipe_ebpf.kernel.interfaces import NATIVE, Interface, has_lro, list_interfaces, select
 from recipe_ebpf.kernel.netns import entered, held
-from recipe_ebpf.kernel.ring import Ring
 from recipe_ebpf.kernel.stacking import Stack
 from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.ports import Port, PortFlag
@@ -64,44 +62,12 @@ def _control_name(survey: Survey, interface: Interface) -> str:
     return sink_name(interface.index)
 
 
-class _RingReader:
-    """One ring, and the interfaces whose programs write to it."""
-
-    def __init__(self, load: Installed, interfaces: Sequence[Interface], unseen: UnseenPackets | None = None) -> None:
-        self.load, self.interfaces = load, interfaces
-        self.ring = Ring(load.maps["reports"], wire.OBSERVATION)
-        self.sampled = load.maps["sampled"]
-        self.unseen = unseen
-        if load.is_switch:  # It may hold what was meant for an earlier decoder.
-            self.ring.read(self.ring.capacity)
-            for key in self.sampled.keys():  # noqa: SIM118
-                self.sampled.delete(key)
-        self.at_start = load.counters()
-
-    def read(self, most: int, now_ns: int) -> tuple[list[Records], bool]:
-        """The records, and whether the ring is empty."""
-        records = self.ring.read(most)
-        return self.unseen.sort_out(records, now_ns) if self.unseen else [records], len(records) < most
-
-    def still_served(self, survey: Survey) -> list[Interface]:
-        """Its interfaces, as they are now, whose programs still write to its ring with its code."""
-        indexes = {port.index for port in self.interfaces}
-        return [
-            port
-            for port, at in survey.serving.items()
-            if port.index in indexes
-            and "reports" in at.owner.maps
-            and at.owner.maps["reports"].id == self.load.maps["reports"].id
-            and at.owner.description["fingerprint"] == self.load.description["fingerprint"]
-        ]
-
-
 class LiveSource:
     def __init__(self, code: Code, control: ControlSockets, home: str, counts_traffic: bool) -> None:
         self._code, self.control, self._home, self._counts_traffic = code, control, home, counts_traffic
         self.leaves_sink = False  # For the next decoder to replace, which loses no packet.
         self.modes: dict[str, str] = {}  # By device.
-        self.readers: list[_RingReader] = []
+        self.readers: list[RingReader] = []
         self.tallies: Tallies | None = None
         self.bypassing: Bypassing | None = None
         self.clock, self._contests = KernelClock(), Contests()
@@ -182,7 +148,7 @@ class LiveSource:
                 else:
                     self.control.claim(_control_name(survey, interfaces[0]), interfaces[0].name)
                     unseen = UnseenPackets(switch, self.clock.now_ns(), self._may_be_redirected)
-                    self.readers.append(_RingReader(switch, interfaces, unseen))
+                    self.readers.append(RingReader(switch, interfaces, unseen))
                 self.modes |= {at.interface.name: at.mode for at in served}
 
     def _lost_ports(self, survey: Survey) -> list[Interface]:
@@ -217,7 +183,7 @@ class LiveSource:
             if reader.unseen:
                 reader.unseen.count_lone_packets(self.clock.now_ns())
 
-    def _overtakings(self, survey: Survey, reader: _RingReader) -> Iterator[str]:
+    def _overtakings(self, survey: Survey, reader: RingReader) -> Iterator[str]:
         """A switch is its agent's to put back."""
         loads = {survey.serving[port].owner for port in reader.still_served(survey)}
         behind = {at: rival for load in loads for at, rival in survey.overtaken(load).items()}
@@ -228,7 +194,7 @@ class LiveSource:
             remedy = "have that tool attach last, or with a higher priority number"
             yield f"warning: {rival} runs before ours on {at.interface.name}, so what it takes is not seen; {remedy}"
 
-    def _flag_lro(self, survey: Survey, sink: _RingReader) -> Iterator[str]:
+    def _flag_lro(self, survey: Survey, sink: RingReader) -> Iterator[str]:
         stack = Stack(survey.interfaces)
         for port in sink.still_served(survey):
             cards = [card for card in (port, *stack.below(port)) if has_lro(card)]
@@ -287,7 +253,7 @@ def _add_sink(live: LiveSource, code: Code, survey: Survey, ports: Sequence[Inte
     live.tallies = Tallies(sink.installed) if options.counts_traffic else None
     for port in ports:
         sink.installed.ports[port.index] = Port(PortFlag.KNOWN | PortFlag.NO_ETHERNET * (not port.is_ethernet))
-    live.readers.append(_RingReader(sink.installed, ports))
+    live.readers.append(RingReader(sink.installed, ports))
     live.modes |= attach(sink, survey, ports)
     if all(port.peer and live.modes[port.name] == NATIVE for port in ports):
         live.bypassing = Bypassing(sink.installed, ports)

@@ -50,5 +50,6 @@ INLINE bool is_from_us(const struct packet *pkt, const struct port *out)
 {
 	const struct ethernet *eth = frame_start(pkt->ctx);
 
-	return port_is(out, PORT_NO_ETHERNET) || (FITS(eth, frame_end(pkt->ctx)) && *(const u64 *)&eth->dst[2] >> 16 == port_mac(out));
+	return port_is(out, PORT_NO_ETHERNET) ||
+	       (FITS(eth, frame_end(pkt->ctx)) && *(const u64 *)&eth->dst[2] >> 16 == port_mac(out));
 }

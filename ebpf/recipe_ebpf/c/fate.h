@@ -82,7 +82,8 @@ INLINE u64 foresee_fate(const struct packet *pkt, const struct flow *flow)
 	struct sight now, *slot = find_sight(flow, &now), last = *slot;
 	u64 sighting = hide_value(last.flow == now.flow ? last.time_and_sighting & 3 : 0);
 
-	if (LIKELY(unlinked_copy(sighting) == FLOW_LEFT && (now.time_and_sighting | 3) - last.time_and_sighting < LEFT_LATELY << 2))
+	if (LIKELY(unlinked_copy(sighting) == FLOW_LEFT &&
+		   (now.time_and_sighting | 3) - last.time_and_sighting < LEFT_LATELY << 2))
 		return 0;
 
 	struct bpf_fib_lookup fib;

@@ -41,7 +41,8 @@ INLINE bool sum_datagram(const struct packet *pkt, const void *start, u64 *sum)
 	u64 odd_bytes = *last >> 8 >> (56 - 8 * (size % 8));
 
 	*sum += (u64)(u32)odd_bytes + (odd_bytes >> 32);
-	return sum_pieces(start + (hide_value(size) & (MOST_BYTES - chunk)), end, hide_value(size % chunk), 2, chunk / 8, sum) &&
+	return sum_pieces(start + (hide_value(size) & (MOST_BYTES - chunk)), end,
+			  hide_value(size % chunk), 2, chunk / 8, sum) &&
 	       sum_pieces(start, end, hide_value(size), CHUNK_WORDS, MOST_BYTES / chunk, sum);
 }
 
@@ -113,7 +114,8 @@ INLINE enum counter plan_redirect(const struct packet *pkt, const struct port *i
 {
 	/* On any other carrier, an option is someone else's. */
 	if (pkt->link_size != sizeof(struct ethernet) || pkt->traits & HAS_EXTRAS ||
-	    (has_option(pkt) && KIND != KIND_OPTION_T && KIND != KIND_OPTION_D) || pkt->dst_mac != port_mac(in) || !header_is_sound(pkt))
+	    (has_option(pkt) && KIND != KIND_OPTION_T && KIND != KIND_OPTION_D) ||
+	    pkt->dst_mac != port_mac(in) || !header_is_sound(pkt))
 		return forwarding_kernel_special_packet;
 	if (!port_is(in, PORT_MAY_REDIRECT))
 		return forwarding_kernel_policy;

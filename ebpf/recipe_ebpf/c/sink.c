@@ -30,7 +30,8 @@ INLINE enum counter read_option(const struct packet *pkt, const struct flow *flo
 INLINE enum counter read_ipid(const struct packet *pkt, const struct port *in, const struct flow *flow)
 {
 	u64 hops = hops_before(pkt->ttl);
-	enum counter outcome = !is_ipv6(pkt) ? select_ipid(pkt, true) : pkt->length > 0xFFFF ? untraced_merged : untraced_unmarked;
+	enum counter outcome = !is_ipv6(pkt) ? select_ipid(pkt, true) :
+			       pkt->length > 0xFFFF ? untraced_merged : untraced_unmarked;
 
 	if (outcome != TRACEABLE)
 		return outcome;

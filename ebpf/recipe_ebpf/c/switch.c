@@ -18,7 +18,8 @@ INLINE void hand_to_kernel(const struct packet *pkt, const struct port *in, stru
 		report_if_it_ends_here(pkt, note);
 	if (HAS_EGRESS && !CARRIER_IS_ALWAYS_THERE && note_is(note, NOTE_PASSED_OVER))
 		report_unmarked(&note->flow, SEEN_MAY_END_HERE, wire_length(pkt));
-	if (CARRIER_IS_LIFTED || (HAS_EGRESS && note_is(note, NOTE_TRACED)) || (!COUNTS_HOPS && note_is(note, NOTE_NOT_FOR_US)) ||
+	if (CARRIER_IS_LIFTED || (HAS_EGRESS && note_is(note, NOTE_TRACED)) ||
+	    (!COUNTS_HOPS && note_is(note, NOTE_NOT_FOR_US)) ||
 	    (READS_NOTES && UNLIKELY(port_is(in, PORT_OVERTAKEN))))
 		leave_note(pkt, note);
 }

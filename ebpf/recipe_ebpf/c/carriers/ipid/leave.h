@@ -1,4 +1,4 @@
-/* The `ipid` carrier as a packet leaves: report it, or spoil a mark that would mislead. carrier.h describes the last three. */
+/* The `ipid` carrier as a packet leaves: report it, or spoil a mark that would mislead. See carrier.h. */
 #pragma once
 #include "mark.h"
 

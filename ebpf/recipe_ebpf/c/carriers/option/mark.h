@@ -1,4 +1,4 @@
-/* The `option` carrier's mark, which is encoded as the packet leaves. carrier.h describes the functions that all have. */
+/* The `option` carrier's mark, which is encoded as the packet leaves. See carrier.h. */
 #pragma once
 #include "depart.h"
 #include "mtu.h"
