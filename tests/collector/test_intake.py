@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from recipe_collector import limits
 from recipe_collector.errors import UnreadableError
 from recipe_collector.intake.lines import parse_events
+from recipe_collector.web.bodies import _gunzip
 from tests.support.collector import Collector, event, lines
 from tests.support.commands import REPOSITORY, invoke, refusal, run
 
@@ -184,3 +185,12 @@ def test_old_days_go_silent_decoders_show_slow_questions_stop_and_versions_are_k
         "migrating",
     ], done.stderr
     assert "the store is of version 4, and this release knows 3" in in_store(tmp_path, "").stderr
+
+
+@given(st.lists(st.tuples(st.binary(max_size=50), st.integers(0, 3000), st.integers(0, 9)), min_size=1, max_size=5))
+def test_joined_gzip_members_are_unpacked_whole_or_refused(members):
+    packed = b"".join(gzip.compress(text * times, level) for text, times, level in members)
+    assert _gunzip(packed) == b"".join(text * times for text, times, _ in members)
+    for damaged in (packed[:-1], packed + b"x", packed[:-6] + bytes([packed[-6] ^ 1]) + packed[-5:]):
+        with pytest.raises(UnreadableError):
+            _gunzip(damaged)

@@ -16,7 +16,7 @@ IPV4_MAPPED = bytes(10) + b"\xff\xff"
 _MOST_ADDRESSES = 1 << 16
 _LAST_SECOND = 49_000 * 86_400  # In 2104, near the end of the oldest server's dates.
 
-Path = Annotated[list[int | None], msgspec.Meta(max_length=255)]
+Path = Annotated[tuple[int | None, ...], msgspec.Meta(max_length=255)]
 
 
 class Paths(NamedTuple):

@@ -97,16 +97,17 @@ def read_batch(text: bytes) -> Batch:
         for line in (line for line in lines if len(line) > _SHORT_LINE):
             if len(line) > limits.LINE_BYTES or not _is_shallow(json.loads(line), _DEEPEST):
                 raise ValueError("it is too long, or nested too deeply")
+    add_event, add_line = batch.events.append, batch.lines.append
     for line in lines:
         try:
             if (kind := (event := _read_event(line)).event) in KINDS:
-                batch.events.append(event)
-                batch.lines.append(line)
+                add_event(event)
+                add_line(line)
                 continue
         except msgspec.ValidationError:
             if (kind := _read_type(line).event) in KINDS:
-                batch.lines.append(_QUOTED_PORT.sub(rb"\1\2", line))
-                batch.events.append(_read_event(batch.lines[-1]))
+                add_line(mended := _QUOTED_PORT.sub(rb"\1\2", line))
+                add_event(_read_event(mended))
                 continue
         if kind in _READ_OTHER:
             batch.others[kind].append(_READ_OTHER[kind](line))

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterator, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -43,13 +43,14 @@ COLUMNS = {  # New ones go at the end, since programs may read CSV by position.
     ),
     "decoders": ("decoder", "last", "silent", "dropped", "clock_offset"),
 }
+_EPOCH = datetime(1970, 1, 1)
 _UNKNOWN = "unknown"
 NEXT, NOTE = "Recipe-Next", "Recipe-Note"  # An answer's headers.
 TIME_FORMS = "Like 15m, 30 min or now-1h; or 14:02 or 2026-03-01T14:02, in UTC."
 
 
 def time_text(microseconds: object) -> str:
-    return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=int(str(microseconds))):%Y-%m-%dT%H:%M:%S.%fZ}"
+    return (_EPOCH + timedelta(0, 0, int(str(microseconds)))).isoformat(timespec="microseconds") + "Z"
 
 
 def _holders(rows: Sequence[Row]) -> Iterator[Row]:

@@ -20,7 +20,7 @@ def _source(engine: Engine, filters: Filters, *more: str) -> str:
 
 
 def _of_paths(engine: Engine, filters: Filters, paths: list[list[int]]) -> list[Row | None]:
-    ids, found = flatten(paths).ids.tolist(), dict[int, Row]()  # type: ignore[arg-type]
+    ids, found = flatten(list(map(tuple, paths))).ids.tolist(), dict[int, Row]()
     for start in range(0, len(ids), _NAMED_PATHS):
         source = _source(engine, filters, f"path_id IN ({', '.join(map(str, ids[start : start + _NAMED_PATHS]))})")
         rows = engine.query(f"SELECT path_id, {_SUMS} {source} GROUP BY path_id{within(_SECONDS)}")

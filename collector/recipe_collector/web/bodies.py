@@ -1,22 +1,40 @@
 """Batches on their way in, within the limits before and after decompression."""
 
 import asyncio
-import io
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from isal import igzip, isal_zlib
+from isal import isal_zlib
 from starlette.requests import ClientDisconnect, Request
 
 from recipe_collector import limits
 from recipe_collector.errors import BusyError, DiskFullError, StalledError, TooLargeError, UnreadableError
 
+_GZIP_FORMAT, _PIECE_BYTES = 31, 16 << 10
 _MEMORY_BYTES = 32 << 10  # A larger one waits in a file, so that thousands may stall at once.
 
 
 def _too_large(limit: int, state: str) -> TooLargeError:
     return TooLargeError(f"a batch may have {limit >> 20} MB {state}; send it in parts")
+
+
+def _gunzip(data: bytes) -> bytes:
+    """A spool's files come joined. GzipFile would set the whole limit aside for each batch, however small."""
+    parts, room, start = [], limits.UNPACKED_BYTES + 1, 0
+    try:
+        while start < len(data):
+            member = isal_zlib.decompressobj(_GZIP_FORMAT)
+            while not member.eof:
+                if not (piece := data[start : start + _PIECE_BYTES]):
+                    raise EOFError
+                parts.append(member.decompress(piece, room))
+                if (room := room - len(parts[-1])) <= 0:
+                    raise _too_large(limits.UNPACKED_BYTES, "when unpacked")
+                start += len(piece) - len(member.unused_data)
+    except (EOFError, isal_zlib.error):  # type: ignore[misc]
+        raise UnreadableError("the batch's compression is damaged; send it again as gzip") from None
+    return b"".join(parts)
 
 
 class Body:
@@ -29,15 +47,7 @@ class Body:
     def unpack(self) -> bytes:
         self.file.seek(0)
         data = self.file.read()
-        if not self._is_packed:
-            return data
-        try:
-            text: bytes = igzip.IGzipFile(fileobj=io.BytesIO(data)).read(limits.UNPACKED_BYTES + 1)  # type: ignore[no-untyped-call]
-        except (OSError, EOFError, isal_zlib.error):  # type: ignore[misc]
-            raise UnreadableError("the batch's compression is damaged; send it again as gzip") from None
-        if len(text) > limits.UNPACKED_BYTES:
-            raise _too_large(limits.UNPACKED_BYTES, "when unpacked")
-        return text
+        return _gunzip(data) if self._is_packed else data
 
 
 class Bodies:
