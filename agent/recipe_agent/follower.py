@@ -51,7 +51,7 @@ class Follower:
         self._yielded: set[tuple[int, str]] = set()  # Where another tool keeps taking them off.
         self._interfaces: list[Interface] = []
         self._lists: list[tc.Filter] | None = None
-        self._is_behind = self._has_tried_xdp = False
+        self._is_behind = self._has_tried_xdp = self._shuns_tc = False
 
     @property
     def is_busy(self) -> bool:
@@ -61,7 +61,7 @@ class Follower:
     @property
     def _exposes_option(self) -> bool:
         has_given_way = self._is_behind or any(side == tc.INGRESS for _, side in self._yielded)
-        return has_given_way and self.build.mode.hook != XDP_HOOK and self.build.mode.traits.counts_own_hops
+        return has_given_way and self.build.mode.traits.is_lifted
 
     def _is_settled(self, survey: Survey) -> Callable[[Interface], bool]:
         """A port that is down may be on its way into a container, and would take our programs along."""
@@ -136,6 +136,7 @@ class Follower:
             vacate=vacate,
             exits=list(filter(self._is_settled(survey), survey.interfaces)) if targets else [],
             needs_egress=wiring.needs_egress(),
+            shuns_tc=self._shuns_tc,
         )
         self._switch = switch
 
@@ -143,7 +144,9 @@ class Follower:
         """One port that cannot take the switch must not keep it from the others."""
         assert self._switch
         try:
-            attach(self._switch.load, survey, added, tc_only=wiring.second_looks, vacate=vacate)
+            attach(
+                self._switch.load, survey, added, tc_only=wiring.second_looks, vacate=vacate, shuns_tc=self._shuns_tc
+            )
         except RecipeError as error:
             if len(added) > 1:
                 for half in (added[: len(added) // 2], added[len(added) // 2 :]):
@@ -205,12 +208,13 @@ class Follower:
             for port in filter(survey.has_foreign_xdp, self._plan(survey).targets):
                 raise RecipeError(f"{port.name} has another tool's XDP program")
             self.config, self.build = replace(self.config, mode=mode), replace(self.build, mode=mode)
-            self._switch, self._held = None, set()
+            self._switch, self._held, self._shuns_tc = None, set(), True
             self._yielded = {place for place in self._yielded if place[1] == tc.EGRESS}
             self._apply()
             note("warning: another tool keeps the switch from the tc hook, so it runs at XDP until SIGHUP")
         except RecipeError as error:
             self.config, self.build, self._switch, self._held, self._yielded = at_tc
+            self._shuns_tc = False
             note(
                 f"warning: the switch cannot move to XDP ({error}), so this router's stack meets the option, "
                 "and may drop it; stop the other tool, or use the ipid carrier"

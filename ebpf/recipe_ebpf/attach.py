@@ -161,12 +161,13 @@ def attach(
     vacate: Collection[Interface] = (),
     exits: Sequence[Interface] = (),
     needs_egress: Collection[Interface] = (),
+    shuns_tc: bool = False,
 ) -> dict[str, str]:
     """Put `load` in place of what serves `targets`, and leave `vacate` with nothing. Returns each target's mode.
 
     `exits` get the egress program.
     Where native XDP is not to be had, the tc hook stands in: generic XDP runs at the same point, but cannot
-    tell a merged packet, and leaves the kernel's running checksum stale.
+    tell a merged packet, and leaves the kernel's running checksum stale. With `shuns_tc` it is the lesser evil.
     """
     at_xdp = load.installed.description["hook"] != TC_HOOK
     native = dict.fromkeys(
@@ -186,13 +187,20 @@ def attach(
             if port not in swapped or (port in survey.serving and survey.serving[port].filter):
                 handover.take(port)
         at_tc = [port for port in targets if port not in native]
+
+        def stand_in(port: Interface) -> None:
+            if shuns_tc and port.is_ethernet and port not in tc_only:
+                handover.swap([Swap.of(port, load.at_xdp, GENERIC)])
+            else:
+                tc.add(load.at_tc, port, tc.INGRESS)
+
         for port in at_tc:
-            tc.add(load.at_tc, port, tc.INGRESS)
+            stand_in(port)
         evictions = handover.evictions((*at_tc, *vacate), at_tc if at_xdp else ())
         refused = handover.swap([*evictions, *(Swap.of(port, load.at_xdp) for port in native)])
         for port in refused:
             handover.give(port, load.installed)
-            tc.add(load.at_tc, port, tc.INGRESS)
+            stand_in(port)
         if at_xdp and load.installed.description["wire"] == 1:
             _stop_gro(handover, (*at_tc, *refused))
     fallback = GENERIC if at_xdp else TC_HOOK

@@ -72,6 +72,9 @@ def test_the_agent_takes_its_place_back_and_then_gives_way_without_a_wrong_path(
     if carrier == "option":
         agent.wait_for_line("so it runs at XDP")
         assert (send_datagrams(chain), listener.verdicts()) == (30, [chain.ids])
+        agent.reload()
+        assert (send_datagrams(chain), listener.verdicts()) == (30, [chain.ids])
+        assert "xdp" not in lab.ip(router, "link show")
         return
     agent.wait_for_line("stays ahead of ours on left")
     assert send_datagrams(chain) == 30

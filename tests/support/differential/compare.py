@@ -80,7 +80,7 @@ def _load_router(network, setting, devices, edge):
     follower = Follower(config, SwitchBuild(setting.code, setting.mode, bool(edge)), False)
     with entered(router):
         follower.follow()
-        for _ in range(MOST_ROUNDS + 1 if design.tool == "insists" else 1):
+        for _ in range(MOST_ROUNDS + 2 if design.tool == "insists" else 1):
             network.tool.attach(ahead=True)
             follower.follow()
 
