@@ -187,8 +187,9 @@ class Servers:
 
     def _ask(self, body: bytes, **settings: object) -> bytes:
         """The server holds its answer back until it is whole, so that a failure has a status of its own."""
+        parameters = urlencode({**self._settings, **settings, "wait_end_of_query": 1})
         try:
-            return self._server.request(f"/?{urlencode(self._settings | settings)}&wait_end_of_query=1", body)
+            return self._server.request(f"/?{parameters}", body)
         except RefusalError as error:
             raise _explain(str(error)) from None
         except RecipeError as error:
