@@ -244,9 +244,11 @@ class Follower:
                 survey = Survey()
             self._second_looks = {port.index for port in wiring.second_looks}
             self._take_stock(survey, wiring, refused)
+            gone = {(port.index, tc.INGRESS) for port in targets if port not in self._failures} - self._held
+            self._held |= gone  # They were taken off as soon as they were on, which the next look will count.
             self._add_egress(survey)
             # After a change of our own, look again: another tool may have answered it already.
-            self._lists = survey.filters if tc.tcx_lists(self._interfaces) == survey.filters else None
+            self._lists = survey.filters if tc.tcx_lists(self._interfaces) == survey.filters and not gone else None
 
     def lists_have_changed(self) -> bool:
         """Whether the tcx lists differ from those that `follow` last acted on."""

@@ -1,16 +1,19 @@
 """Beside other tools' programs and proxies: a whole path, or a word on why there is none."""
 
 import socket
+from pathlib import Path
 
 import pytest
 
-from recipe_agent import Mode, switch_status
+from recipe_agent import Mode, follower, switch_status
+from recipe_agent.config import SwitchConfig
 from recipe_agent.doctor import examine_router
 from recipe_ebpf.installed import Survey
 from recipe_ebpf.kernel import tc
 from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.ports import PortFlag
 from recipe_ebpf.precedence import MOST_ROUNDS
+from recipe_ebpf.programs import SwitchBuild
 from tests.support.agent import Agent
 from tests.support.codes import code_of
 from tests.support.commands import invoke, wait_for
@@ -215,3 +218,18 @@ def test_a_decoder_warns_of_lro_on_a_card_below_its_port(lab, code, monkeypatch)
         source.check()
     assert ["ethtool -K left lro off" in line for line in said] == [True]
     assert PortFlag.HAS_LRO in source.readers[0].load.ports[source.readers[0].interfaces[0].index].flags
+
+
+def test_a_program_that_is_taken_off_as_soon_as_it_is_on_is_missed_too(lab, code, monkeypatch):
+    (router,) = Chain(lab, 1).routers
+    config = SwitchConfig(Path(), 1, ["left", "right"], TC, router, [], [])
+    following, attach = follower.Follower(config, SwitchBuild(code, TC), False), follower.attach
+    with entered(router):
+        with monkeypatch.context() as rival:
+            rival.setattr(
+                follower, "attach", lambda *what, **how: (attach(*what, **how), take_off(router, "left", tc.INGRESS))
+            )
+            following.follow()
+        assert (set(following.ports.traced), following.lists_have_changed()) == ({"right"}, True)
+        following.follow()
+    assert set(following.ports.traced) == {"left", "right"}
