@@ -142,6 +142,8 @@ def _add_python(package: Package, root: Path, wheel: Path) -> Path:
     (site,) = home.glob("lib/*/site-packages")
     _write(home / "pyvenv.cfg", "home = /usr/bin\ninclude-system-site-packages = false\n")
     _remove(path for path in (home / "bin").iterdir() if not path.is_symlink())
+    for library in site.rglob("*.so*"):
+        library.chmod(0o644)
     _remove(
         [
             home / "include",
@@ -185,6 +187,11 @@ def _add_files(package: Package, root: Path, site: Path) -> None:
         (root / "etc/recipe-xdp/collector-secrets").mkdir(0o700)
     notice = "\nThe bundled Python libraries keep their own licences, in their .dist-info folders.\n"
     _write(root / "usr/share/doc" / package.name / "copyright", (REPOSITORY / "LICENSE").read_text() + notice)
+    overrides = Template((HERE / "lintian-overrides").read_text()).substitute(name=package.name)
+    _write(root / "usr/share/lintian/overrides" / package.name, overrides)
+    python = root / "usr/lib" / package.name / "bin/python3"
+    python.unlink()  # Only now, as it leads nowhere until it is installed.
+    python.symlink_to(os.path.relpath(PYTHON, f"/usr/lib/{package.name}/bin"))
     for name, module in package.commands.items():
         _add_command(package, root, name, module)
 
@@ -212,7 +219,7 @@ def _pack(package: Package, root: Path, revision: str, output: Path) -> Path:
     sums = (f"{hashlib.md5(path.read_bytes()).hexdigest()}  {path.relative_to(root)}\n" for path in files)
     _write(control / "md5sums", "".join(line for line in sums if "  etc/" not in line))
     target = output / "{name}_{version}_{architecture}.deb".format(**facts)
-    _run("dpkg-deb", "--root-owner-group", "-Zzstd", "-z6", "--build", root, target)
+    _run("dpkg-deb", "--root-owner-group", "-Zxz", "-z1", "--build", root, target)
     note(f"wrote {target}: {int(facts['kilobytes']) * 1024 / 1e6:.0f} MB when installed")
     return target
 

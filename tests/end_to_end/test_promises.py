@@ -61,8 +61,14 @@ def troubled_capture(code, rng):
 
 
 def paths_of_several_packets(lines):
-    from_one_packet = r'decoded.*(\(1 packet; by known-path|"packets": 1,.*"known-path")'
-    return [line for line in lines if not re.search(f"incomplete|{from_one_packet}", line)]
+    """Nor a provisional one for a flow whose packets have been reported to disagree."""
+    from_one_packet, troubled = r'decoded.*(\(1 packet; by known-path|"packets": 1,.*"known-path")', set()
+    for line in lines:
+        port = re.search(r'(?:\.2:|\]:|"sport": )(\d+)', line)
+        if "incomplete" in line:
+            troubled.add(port[1])
+        elif not re.search(from_one_packet, line) and not ("decoded" in line and port[1] in troubled):
+            yield line
 
 
 @pytest.mark.full
@@ -75,5 +81,5 @@ def test_a_capture_gives_the_paths_that_the_release_gave(released, code_file, tm
         now = invoke("decoder", "read", code, tmp_path / "pcap", *flags).stdout.splitlines()
         # Stray packets that look too long no longer add up to `incomplete` for a flow whose path holds,
         # and a flow that ends with one codeword may now get a provisional path.
-        assert paths_of_several_packets(now) == paths_of_several_packets(then)
+        assert list(paths_of_several_packets(now)) == list(paths_of_several_packets(then))
         assert len(now) > 400
