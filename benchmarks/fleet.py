@@ -27,9 +27,10 @@ STEADY_SECONDS, OUTAGE_SECONDS, RECOVERY_SECONDS, DEADLINE_SECONDS = 120, 60, 60
 STALLED, SILENT = 50, 1000
 RATE, SECONDS = SENDERS * EVENTS_EACH_SECOND, STEADY_SECONDS + OUTAGE_SECONDS + RECOVERY_SECONDS
 _PROBE_SECONDS = 2
+_AT_ONCE = 25  # Senders that get their events between two sleeps, which would otherwise cost more than they do.
 _LINE = (
     '{"event": "confirmed", "time": "%s", "src": "10.%d.%d.%d", "dst": "10.9.%d.%d", "proto": "tcp", "sport": %d, '
-    '"dport": 443, "path": [%d, %d, %d], "packets": 7, "carrier": "ipid", "evidence": "equations", "loop": false}\n'
+    '"dport": PORT, "path": [%d, %d, %d], "packets": 7, "carrier": "ipid", "evidence": "equations", "loop": false}\n'
 )
 _STALL = b"POST /api/v1/events HTTP/1.1\r\nHost: localhost\r\nContent-Length: 4000000\r\n\r\n" + b" " * 1_000_000
 _QUESTIONS = ("flows", {}), ("flows", {"through": 1003, "since": "5m"}), ("links", {}), ("decoders", {})
@@ -39,28 +40,32 @@ def _sleep_until(moment: float) -> None:
     time.sleep(max(moment - time.time(), 0))
 
 
+def _template(number: int) -> bytes:
+    """A sender's events of one second, without their time and the port that makes them new."""
+    high, low = divmod(number, 250)
+    hops = [(1 + (number + n) % 64, 1000 + n % 7, 100 + low) for n in range(EVENTS_EACH_SECOND)]
+    return "".join(_LINE % ("TIME", high, low, n, high, low, 40_000 + n, *path) for n, path in enumerate(hops)).encode()
+
+
 def _run_senders(numbers: range, url: str, folder: Path, start: int, failures: "Synchronized[int]") -> None:
     """An event bears the time at which it was due, so a late sender counts against the collector."""
-    os.nice(10)  # Real senders do not take the collector's processors.
     with ExitStack() as stack:
         senders = []
         for number in numbers:
             spool = Spool(folder / str(number), 256 << 20)
-            senders.append((number, spool, stack.enter_context(Delivery(Service(url), spool, str(number), len))))
+            delivery = stack.enter_context(Delivery(Service(url), spool, str(number), len))
+            senders.append((number / SENDERS, b"%06dZ" % (number * 10**6 // SENDERS), _template(number), delivery))
         for second in range(SECONDS):
-            for number, _, delivery in senders:
-                _sleep_until(due := start + second + number / SENDERS)
-                when, (high, low) = stamp(due), divmod(number, 250)
-                flows = ((n, second * EVENTS_EACH_SECOND + n) for n in range(EVENTS_EACH_SECOND))
-                values = (
-                    (when, high, low, n, high, low, port, 1 + port % 64, 1000 + port % 7, 100 + low)
-                    for n, port in flows
-                )
-                delivery.add("".join(_LINE % one for one in values).encode())
+            whole, port = stamp(start + second)[:-7].encode(), b"%d" % second
+            for place, (part, fraction, template, delivery) in enumerate(senders):
+                if place % _AT_ONCE == 0:
+                    _sleep_until(start + second + part + _AT_ONCE / len(senders))
+                delivery.add(template.replace(b"TIME", whole + fraction).replace(b"PORT", port))
             if second == STEADY_SECONDS - 1:
                 with failures.get_lock():
-                    failures.value += sum(delivery.totals()["delivery_failures"] for _, _, delivery in senders)
-        while any(spool.size for _, spool, _ in senders) and time.time() < start + SECONDS + 60:
+                    failures.value += sum(delivery.totals()["delivery_failures"] for *_, delivery in senders)
+        deadline = time.time() + 120
+        while any(delivery.totals()["spool_bytes"] for *_, delivery in senders) and time.time() < deadline:
             time.sleep(0.5)
         os._exit(0)  # Each would otherwise wait its turn to stop.
 
@@ -139,8 +144,9 @@ def _steady(collector: Collector, start: int) -> Iterator[Row]:
 
 
 def _recovery(collector: Collector, start: int) -> Iterator[Row]:
-    back, first = time.time(), start + STEADY_SECONDS - DEADLINE_SECONDS
-    while _stored(collector, first, int(back)) < RATE * (int(back) - first) and time.time() < start + SECONDS:
+    back = time.time()
+    # A spool goes in order, so its last second tells.
+    while _stored(collector, int(back) - 1, int(back)) < RATE and time.time() < back + 2 * RECOVERY_SECONDS:
         time.sleep(2)
     yield Row("fleet: until the spools of a one-minute outage are stored", "s", [time.time() - back])
     _sleep_until(start + SECONDS)
@@ -179,5 +185,8 @@ def measure(folder: Path) -> Iterator[Row]:
         yield from _recovery(collector, start)
         for process in processes:
             process.join()
+        yield Row("fleet: spool files left", "", [len(list(spools.glob("*/*")))], target=Target(most=0))
         wrong = sum(abs(_stored(collector, at, at + 10) - 10 * RATE) for at in range(start, start + SECONDS, 10))
-        yield Row("fleet: events lost or doubled", "", [wrong], target=Target(most=0))
+        total = _stored(collector, start - 3600, start + 3600)
+        yield Row("fleet: events lost or doubled", "", [abs(total - RATE * SECONDS)], target=Target(most=0))
+        yield Row("fleet: the same, by ten seconds of their times", "", [wrong], target=Target(most=0))

@@ -11,11 +11,15 @@ import time
 
 TOLERANCE_SECONDS = 2  # A smaller error is left alone, and so is a smaller change in it.
 _LEAST_STEP_SECONDS = 0.5
+_READING_NS = 50_000_000
 
 
 def _boot_time() -> float:
-    """It moves only when the clock is set."""
-    return (time.time_ns() - time.clock_gettime_ns(time.CLOCK_BOOTTIME)) / 1e9
+    """It moves only when the clock is set. A thread that is held up between two readings must not take that for it."""
+    while True:
+        before, now = time.clock_gettime_ns(time.CLOCK_BOOTTIME), time.time_ns()
+        if time.clock_gettime_ns(time.CLOCK_BOOTTIME) - before < _READING_NS:
+            return (now - before) / 1e9
 
 
 class SenderClock:

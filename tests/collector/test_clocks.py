@@ -127,3 +127,17 @@ def test_a_file_from_the_future_is_kept_as_it_is_with_a_warning(collector):
     sent = event(1, [20], time=stamp(time.time() + 3600))
     assert "dated in the future" in invoke("collector", "send", "-", "--url", collector.url, stdin=lines([sent])).stderr
     assert collector.ask("flows", through=20) == [sent]
+
+
+def test_a_thread_that_is_held_up_does_not_think_that_the_clock_was_set(monkeypatch):
+    rng, elapsed = random.Random(1), [0]
+
+    def reading(start):
+        elapsed[0] += rng.choice([1, 1, 1, 9 * 10**9])
+        return start + elapsed[0]
+
+    monkeypatch.setattr(time, "clock_gettime_ns", lambda which: reading(0))
+    monkeypatch.setattr(time, "time_ns", lambda: reading(10**18))
+    clock = SenderClock()
+    clock.offset = 0
+    assert {clock.label() for _ in range(100)} == {"+0"}
