@@ -167,7 +167,7 @@ def test_old_days_go_silent_decoders_show_slow_questions_stop_and_versions_are_k
         for days_ago, day in ((31, "01"), (31, "02"), (29, "02"), (0, "03")):
             time.time = lambda: now - days_ago * 86400
             taking.add(events.parse_events(lines([event(days_ago, [1], time=f"2020-01-{day}T00:00:00Z")])))
-            calls.note(callers.Call(f"{days_ago} days ago", 0, None, None, time.time()), False)
+            calls.note(callers.Call(f"{days_ago} days ago", 0, None, None, time.time()))
             calls.save()
         before, _ = count(), retention.Retention(engine, 30, None, taking.forget_paths, print).drop_old_days()
         print(before, count(), [(row["decoder"], row["silent"]) for row in decoders.list_decoders(engine, 30)])

@@ -18,7 +18,8 @@ from recipe_collector.store.schema import table
 
 _MOST_DECODERS = limits.ROWS
 _FORGET_SECONDS = 3600
-_BUSY_SECONDS = 40  # A sender that has sent events within that time counts for the pause, which is at most 30 s.
+# A sender that has called within that time counts for the pause, even with no events: one fault can wake them all.
+_BUSY_SECONDS = 40
 _LEAST_PAUSE, _LONGEST_PAUSE = 0.5, 30
 
 
@@ -57,13 +58,13 @@ class Callers:
         self._engine, self._table = engine, table(engine, "decoders")
         self._callers: dict[str, _Caller] = {}
         self._unsaved: set[str] = set()
-        self._busy: dict[str, float] = {}  # By name, when it last sent events. The latest come last.
+        self._busy: dict[str, float] = {}  # By name, when it last called. The latest come last.
         self._lock, self._saving = threading.Lock(), threading.Lock()
         self.has_new_correction = False
         last = f"SELECT name, argMax(correction, seen) AS last FROM {self._table} GROUP BY name HAVING last != 0"
         self._corrections = {row["name"]: int(row["last"]) for row in engine.query(last)}
 
-    def note(self, call: Call, has_events: bool) -> None:
+    def note(self, call: Call) -> None:
         with self._lock:
             if call.name in self._callers:
                 self._callers[call.name].call = call
@@ -73,9 +74,8 @@ class Callers:
             else:
                 return
             self._unsaved.add(call.name)
-            if has_events:
-                self._busy.pop(call.name, None)
-                self._busy[call.name] = time.monotonic()
+            self._busy.pop(call.name, None)
+            self._busy[call.name] = time.monotonic()
 
     @property
     def busy(self) -> int:

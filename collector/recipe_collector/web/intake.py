@@ -72,7 +72,7 @@ def add_intake(app: FastAPI, collector: Collector) -> None:
         The answer's Recipe-Pause header gives the seconds to wait before the next batch.
         """
         call, taken = _call_of(request.headers), Taken(0, 0, 0)
-        collector.callers.note(call, request.headers.get("content-length") != "0")
+        collector.callers.note(call)
         async with bodies.read(request) as body:
             if body.size:
                 upload = Upload(call.name or address_of(request), body.size, body.unpack, call)
