@@ -12,7 +12,8 @@ from recipe_collector import limits
 from recipe_collector.errors import BusyError, DiskFullError, StalledError, TooLargeError, UnreadableError
 
 _GZIP_FORMAT, _PIECE_BYTES = 31, 16 << 10
-_MEMORY_BYTES = 32 << 10  # A larger one waits in a file, so that thousands may stall at once.
+# Past the first in all, those past the second wait in files. So thousands may stall, and the disk is seldom in the way.
+_ALL_IN_MEMORY_BYTES, _MEMORY_BYTES = 128 << 20, 32 << 10
 
 
 def _too_large(limit: int, state: str) -> TooLargeError:
@@ -42,7 +43,7 @@ class Body:
         if encoding.lower() not in ("", "identity", "gzip"):
             raise UnreadableError("the batch's Content-Encoding is unknown; use gzip, or none")
         self._is_packed, self.size = encoding.lower() == "gzip", 0
-        self.file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES)  # noqa: SIM115
+        self.file = tempfile.SpooledTemporaryFile()  # noqa: SIM115
 
     def unpack(self) -> bytes:
         self.file.seek(0)
@@ -72,6 +73,8 @@ class Bodies:
             raise _too_large(limits.BODY_BYTES, "as it is sent")
         self._make_room(body)
         try:
+            if self._bytes > min(_ALL_IN_MEMORY_BYTES, limits.WAITING_BYTES // 4) and body.size > _MEMORY_BYTES:
+                body.file.rollover()
             body.file.write(chunk)
         except OSError as error:
             raise DiskFullError(

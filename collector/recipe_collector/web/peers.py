@@ -21,7 +21,7 @@ from recipe_collector import limits
 
 DROP_CAUSES = "silent", "slow_head", "slow_reader", "no_room", "tls"
 _OWN_FILES = 400  # For the store. A connection may need a second one, for its batch.
-_ACCEPTS_AT_ONCE = 64
+_ACCEPTS_AT_ONCE = 1024  # With few, a newcomer behind a burst of connections would wait for many turns of a busy loop.
 _TLS_BUFFER_BYTES = 16 << 10  # One record. asyncio would fill 256 kB for each connection.
 
 
