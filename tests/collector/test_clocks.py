@@ -113,6 +113,7 @@ def test_a_released_decoders_clock_is_told_from_its_late_spool():
     assert set(guesses([(0, [3600]), *((at, [3600, 7200 + at]) for at in range(1, 30))])) == {3600}  # Sent again.
 
 
+@pytest.mark.full
 def test_a_released_decoder_keeps_its_correction_when_the_collector_is_killed(tmp_path):
     batch = [event(1, [1], time=stamp(time.time() + 3600))]
     for _ in range(2):

@@ -140,6 +140,7 @@ def test_a_greedy_asker_leaves_a_thread_to_the_others():
     assert asyncio.run(ask()) == (["A", "B", "C"], [True] * 50)
 
 
+@pytest.mark.full
 def test_a_sender_keeps_its_connection_and_opens_another_once_that_is_closed(tmp_path):
     with Collector(tmp_path, limits={"IDLE_SECONDS": 2}) as collector:
         (service := Service(collector.url)).keep_connection(True)

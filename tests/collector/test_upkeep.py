@@ -39,6 +39,7 @@ def test_a_chore_that_fails_or_hangs_stops_no_other():
     assert said == ["warning: one failed, and is tried again: division by zero", "one works"]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("store", STORES)
 def test_a_store_that_is_too_large_drops_its_oldest_events_and_says_so(store, tmp_path):
     rng, now = random.Random(1), time.time()

@@ -74,6 +74,7 @@ def test_every_spooled_event_is_stored_exactly_once(lab, code_file, tmp_path, si
         assert len(wait_for(lambda: collector.ask("decoders"))) == 1
 
 
+@pytest.mark.full
 def test_a_long_flow_is_active_until_it_ends_or_its_decoder_dies(lab, code_file, tmp_path):
     chain = Chain(lab, 1)
     chain.load(code_of("rs", 8))

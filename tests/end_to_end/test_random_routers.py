@@ -25,7 +25,8 @@ def test_a_bridge_that_runs_nat_and_picks_an_ecmp_leg_before_its_own_hook():
     assert compare(design, [SETTINGS[1], SETTINGS[5]])[0] == []
 
 
-@pytest.mark.parametrize("seed", [pytest.param(27, marks=pytest.mark.full), 41])  # The second has a tunnel.
+@pytest.mark.full
+@pytest.mark.parametrize("seed", [27, 41])  # The second has a tunnel.
 def test_a_firewall_never_meets_the_option_behind_a_tool_that_insists_on_running_first(seed):
     design = Design.draw(seed)
     assert (design.tool, design.tool_side, design.firewall) == ("insists", "ingress", True)
