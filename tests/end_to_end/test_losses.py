@@ -12,7 +12,7 @@ from recipe_ebpf import wire
 from recipe_ebpf.kernel.ring import Ring
 from recipe_ebpf.programs import new_sink
 from tests.support.codes import code_of
-from tests.support.commands import command, invoke, json_lines
+from tests.support.commands import command, invoke, json_lines, run
 from tests.support.lab import Chain
 from tests.support.tcp import MS, MSS, frame_of, stream
 from tests.support.traffic import transfer
@@ -21,12 +21,20 @@ from tests.support.tun import tun_cable
 pytestmark = pytest.mark.kernel
 
 DROP = "table inet t { chain f { type filter hook forward priority 0; iifname left %s counter drop; }; }"
+SLOW_LINK = "rate 100mbit burst 3k limit 10m"
 ONE_IN_A_HUNDRED = "meta length > 100 numgen random mod 100 < 1"
 
 
 def totals(events):
     found = [event for event in events if event["event"] == "traffic"]
     return {name: sum(event.get(name, 0) for event in found) for name in ("packets", "bytes", "lost", "data_packets")}
+
+
+def make_like_a_wire(chain):
+    """A real path holds a window of packets, in order. On bare veths, the machine's load decides both."""
+    chain.lab.run(chain.routers[-1], "tc", "qdisc", "add", "dev", "right", "root", "tbf", *SLOW_LINK.split())
+    for node in (*chain.routers, chain.dst):
+        run("ip", "netns", "exec", node, "sh", "-c", "echo 1 > /sys/class/net/left/queues/rx-0/rps_cpus")
 
 
 def dropped(chain):
@@ -85,6 +93,7 @@ def test_the_loss_does_not_depend_on_tcps_options_or_on_who_connects(lab, code_f
     chain = Chain(lab, 3)
     chain.load(code_of("rs", 8, wire=2), Mode(hook="tc"))
     lab.set(chain.src, {"ipv4/tcp_timestamps": timestamps, "ipv4/tcp_sack": sack})
+    make_like_a_wire(chain)
     lab.run(chain.routers[1], "nft", "-f", "-", input=DROP % ONE_IN_A_HUNDRED)
     events = lab.decoder(chain.dst, code_file("rs", 8, wire=2), "--hook", "tc", "--traffic", "1")
     server, client, address = (
@@ -98,14 +107,14 @@ def test_the_loss_does_not_depend_on_tcps_options_or_on_who_connects(lab, code_f
         "--client",
         address,
         "--bytes",
-        "60M" if sack else "30M",
+        "30M",
         "-C",
         "cubic",
         *["--reverse"] * (sender == "accepts"),
     )
     found = totals(events.stop())
     print(f"dropped {dropped(chain):.0f}, reported {found['lost']}")
-    assert dropped(chain) > 150
+    assert dropped(chain) > 120
     assert found["lost"] == pytest.approx(dropped(chain), rel=0.2)
 
 

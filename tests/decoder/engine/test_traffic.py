@@ -163,6 +163,12 @@ def test_without_timestamps_reordering_is_no_loss_and_the_event_says_that_it_can
     assert (event.lost_unknown, "lost" in event.as_dict()) == ("reordering", False)
 
 
+def test_without_timestamps_a_small_windows_early_retransmissions_are_not_taken_for_health(traffic):
+    segments, _ = disturbed(stream(3000), 0.02, lambda one: [one.resent(150_000)])
+    (event,) = traffic(segments, stamps=False)
+    assert (event.lost_unknown, "lost" in event.as_dict()) == ("reordering", False)
+
+
 def test_packets_that_come_one_at_a_time_cannot_show_loss(traffic):
     (event,) = traffic(stream(12, gap=300 * MS), seconds=100)
     assert (event.data_packets, event.lost_unknown, "lost" in event.as_dict()) == (12, "single_packets", False)

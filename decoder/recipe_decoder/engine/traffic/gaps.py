@@ -126,13 +126,14 @@ def is_quick(filled: Record) -> bool:
 def is_undecidable(flow: Record, filled: Record) -> bool:
     """Without timestamps, a late original that three packets overtook looks like a retransmission.
 
-    A path that reorders also holds packets back by fewer places than that, and so gives itself away.
+    A path that reorders also holds packets back by fewer places than that, and so gives itself away. But a sender with
+    only a few packets in flight resends as early, so then no quick fill can be told.
     """
     is_reordered = (
         flow.early_fills >= _LEAST_EARLY_FILLS and flow.early_fills * _QUICK_FOR_EACH_EARLY > flow.quick_fills
     )
-    has_doubts = (is_reordered and is_quick(filled)) or is_too_soon(flow, filled)
-    return has_doubts and not filled.stamp and filled.verdict == UNSURE and filled.looks_lost != 0
+    has_doubts = (is_reordered and is_quick(filled)) or (is_too_soon(flow, filled) and filled.looks_lost != 0)
+    return has_doubts and not filled.stamp and filled.verdict == UNSURE
 
 
 @compiled
