@@ -36,3 +36,8 @@ def pack_avst(table: Bytes) -> Bytes:
 def unpack_avst(packed: Bytes, rows: int) -> Bytes:
     actions = packed[:, :, None] >> _SHIFTS & np.uint8(3)
     return actions.reshape(len(packed), -1)[:, :rows]
+
+
+def actions_in_row(packed: Bytes, row: int) -> Bytes:
+    """By block."""
+    return packed[:, row // ACTIONS_PER_BYTE] >> _SHIFTS[row % ACTIONS_PER_BYTE] & np.uint8(3)

@@ -1,8 +1,8 @@
 """The shapes of the maps that only the programs write. The header that uses each one explains it."""
 
 from recipe_ebpf import records
-from recipe_ebpf.kernel.layout import U32, U64, Array
-from recipe_ebpf.kernel.syscall import DEVMAP, LRU_HASH, PERCPU_ARRAY, RINGBUF, MapShape
+from recipe_ebpf.kernel.layout import U8, U32, U64, Array
+from recipe_ebpf.kernel.syscall import ARRAY, DEVMAP, HASH, LRU_HASH, PERCPU_ARRAY, RINGBUF, MapShape
 
 SLOTS = (
     *("settings", "counters", "table", "scope_prefixes", "scope_ports", "zero"),
@@ -11,11 +11,18 @@ SLOTS = (
     *("reports", "sampled", "sent_on", "sights", "option_tags", "has_options"),
     *("permits", "lanes", "undelivered"),
     *("tallies", "blank_tally", "segments", "segments_lost"),
+    *("period", "link_ends", "link_totals", "landmarks", "port_room", "passed", "hurt", "laps", "loops"),
+    *("kernel_facts", "symbol_format", "copy", "drops", "blank_drops", "drops_missed", "oversize"),
 )
-LASTING = ("counters", "narrowest", "senders", "reports", "sampled", "sent_on", "sights")  # Across a reload.
+# Across a reload.
+LASTING = ("counters", "narrowest", "senders", "reports", "sampled", "sent_on", "sights", "passed", "hurt")
 FLOW_SLOTS = 4096
 TRANSIT_SLOTS = 4096  # Each processor has a few dozen packets between the two hooks at most.
 RING_BYTES = 8 << 20
+LINK_SLOTS, ENDS_FOR_A_PORT = 2048, 256  # A neighbour has an end for each direction.
+PASSED_SLOTS = 1 << 18
+DROP_KINDS = 1024
+_COPY_BYTES = 17 << 10  # At least a `struct copy`, or the kernel refuses the program.
 
 ZERO = MapShape.single("zero", U64)
 HANDOVER = MapShape.single("handover", U32)
@@ -37,6 +44,24 @@ TRAFFIC = (
     MapShape.single("blank_tally", records.TALLY),
     MapShape("segments", RINGBUF, 0, 0, RING_BYTES),
     MapShape.single("segments_lost", U64),
+)
+COUNTING = (
+    MapShape.single("period", U32),
+    MapShape.single("link_ends", Array(records.LINK_END, LINK_SLOTS)),
+    MapShape.of("link_totals", PERCPU_ARRAY, U32, records.LINK_TOTALS, LINK_SLOTS),
+    MapShape.of("landmarks", ARRAY, U32, Array(records.LANDMARK, records.LANDMARK_RING), LINK_SLOTS),
+    MapShape.single("port_room", Array(records.PORT_ROOM, LINK_SLOTS)),
+    MapShape.single("passed", Array(U32, PASSED_SLOTS)),
+    MapShape.single("hurt", Array(U32, 16 * FLOW_SLOTS)),
+    MapShape.single("laps", Array(records.LAP, FLOW_SLOTS)),
+    MapShape.single("loops", Array(records.LOOP, FLOW_SLOTS)),
+)
+DROP_WATCH = (
+    MapShape.of("copy", PERCPU_ARRAY, U32, Array(U8, _COPY_BYTES), 1),
+    MapShape.of("drops", HASH, records.DROP_KIND, records.DROP_COUNT, DROP_KINDS),
+    MapShape.single("blank_drops", records.DROP_COUNT),
+    MapShape.single("drops_missed", U64),
+    MapShape.single("oversize", Array(records.OVERSIZE, FLOW_SLOTS)),
 )
 
 

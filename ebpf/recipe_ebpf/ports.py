@@ -37,6 +37,8 @@ class PortFlag(IntFlag):
     KNOWN = 1024
     OVERTAKEN = 2048
     HAS_LRO = 4096
+    COUNTS_ARRIVALS = 8192
+    COUNTS_DEPARTURES = 16384
 
 
 def flags_if(conditions: Mapping[PortFlag, bool]) -> PortFlag:

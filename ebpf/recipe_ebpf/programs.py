@@ -13,15 +13,26 @@ from recipe_ebpf.carriers import kind_defines
 from recipe_ebpf.compiler import SOURCES, Template, compile_program
 from recipe_ebpf.installed import EGRESS, SINK, SWITCH, Installed, settings_map
 from recipe_ebpf.kernel.layout import U32, Struct
-from recipe_ebpf.kernel.syscall import SCHED_CLS, XDP, XDP_ON_DEVMAP, Map, MapShape, Program, ProgramKind
+from recipe_ebpf.kernel.syscall import (
+    RAW_TRACEPOINT,
+    SCHED_CLS,
+    XDP,
+    XDP_ON_DEVMAP,
+    Map,
+    MapShape,
+    Program,
+    ProgramKind,
+    possible_cpus,
+)
 from recipe_ebpf.scope import scope_defines, scope_maps
 from recipe_ebpf.settings import MAX_MTU, TC_HOOK, XDP_HOOK, Mode
 
+_FEWEST_CPUS = 8  # So that small machines can share compiled programs.
 _LANE = Struct("bpf_devmap_val", ifindex=U32, program=U32)
 
 
 def _compile(file: str, name: str, kind: ProgramKind, defines: Mapping[str, object]) -> Template:
-    fixed = {"HOOK_TC": int(kind == SCHED_CLS), "LOW_PORTS": ports.LOW_PORTS}
+    fixed = {"HOOK_TC": int(kind in (SCHED_CLS, RAW_TRACEPOINT)), "LOW_PORTS": ports.LOW_PORTS}
     return compile_program(SOURCES / file, name, kind, fixed | dict(defines), maps.SLOTS)
 
 
@@ -36,6 +47,11 @@ def _defines(code: Code, **numbers: int) -> dict[str, object]:
     return shared | {name: int(number) for name, number in numbers.items()}
 
 
+def _counting_defines() -> dict[str, int]:
+    sizes = {name: getattr(maps, name) for name in ("LINK_SLOTS", "ENDS_FOR_A_PORT", "PASSED_SLOTS")}
+    return sizes | {"MOST_CPUS": max(possible_cpus(), _FEWEST_CPUS)}
+
+
 @dataclass(frozen=True)
 class SwitchBuild:
     """All that a switch's programs are compiled for. Without `encode` it only forwards, as a baseline."""
@@ -45,6 +61,7 @@ class SwitchBuild:
     has_edge: bool = False
     has_egress: bool = False
     encode: bool = True
+    counts_links: bool = False
 
     def __post_init__(self) -> None:
         self.mode.check_scheme(self.code.scheme)
@@ -63,6 +80,8 @@ class SwitchBuild:
             HAS_EGRESS=self.has_egress,
             ENCODE=self.encode,
             TRANSIT_SLOTS=maps.TRANSIT_SLOTS,
+            COUNTS_LINKS=self.counts_links,
+            **_counting_defines() if self.counts_links else {},
             **own,
         )
         return _compile(file, name, kind, defines | mode.traits.defines())
@@ -75,14 +94,23 @@ class SwitchBuild:
         return self._compile("egress.c", EGRESS, SCHED_CLS, INGRESS_AT_XDP=at_xdp)
 
     def delivery(self) -> Template:
-        return _compile("delivered.c", "recipe_deliver", XDP_ON_DEVMAP, {})
+        if self.counts_links:
+            return self._compile("delivered.c", "recipe_deliver", XDP_ON_DEVMAP)
+        return _compile("delivered.c", "recipe_deliver", XDP_ON_DEVMAP, {"COUNTS_LINKS": 0})
+
+    def drops(self) -> Template:
+        return self._compile("drops.c", "recipe_drops", RAW_TRACEPOINT)
 
     def compile(self, with_fallback: bool = False) -> None:
         """What every load of it needs, side by side, and if asked what generic mode needs. The results are cached."""
         hooks = {self.mode.hook, TC_HOOK} if with_fallback else {self.mode.hook}
         jobs: list[Callable[[], Template]] = [*(partial(self.ingress, hook) for hook in hooks), self.egress]
         with ThreadPoolExecutor() as pool:
-            list(pool.map(lambda job: job(), jobs + [self.delivery] * self.mode.forward))
+            list(
+                pool.map(
+                    lambda job: job(), jobs + [self.delivery] * self.mode.forward + [self.drops] * self.counts_links
+                )
+            )
 
 
 class Load:
@@ -107,8 +135,8 @@ class Load:
     @cached_property
     def delivery(self) -> Program:
         assert self._build
-        # Not all the maps: `lanes` holds this program, and the two would keep each other alive.
-        held = {name: self.installed.maps[name] for name in ("low_ports", "ports", "undelivered")}
+        # `lanes` holds this program, and the two would keep each other alive.
+        held = {name: found for name, found in self.installed.maps.items() if name != "lanes"}
         return self._build.delivery().load(held)
 
     def verify(self) -> None:
@@ -175,6 +203,8 @@ def new_switch(
         shapes += [*maps.REPORTING, maps.SENT_ON, maps.SIGHTS]
     if mode.forward:
         shapes += maps.forwarding_shapes(lanes)
+    if build.counts_links:
+        shapes += maps.COUNTING
     held = _common_maps(code, code.split_id(switch_id), {"id": switch_id, "mode": asdict(mode)}, beside)
     if code.family == "xor":
         held["table"] = _table_map(code, mode.protocol)

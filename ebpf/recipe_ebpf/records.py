@@ -19,7 +19,7 @@ SIGHT = Struct("sight", flow=U32, time_and_sighting=U32)
 NARROWEST = Struct("narrowest", mtu=U64, until=U64)
 SAMPLING = Struct("sampling", last_tick=U64, has_sure_marks=U64)
 PREFIX_KEY = Struct("prefix_key", bits=U32, side=U16, is_ipv6=U16, address=_ADDRESS)
-CABLE = Struct("cable", lose_below=U64, scatters=U64)
+CABLE = Struct("cable", lose_below=U64, scatters=U64, longest=U64)
 OBSERVATION = Struct(
     "observation",
     time=S64,
@@ -54,3 +54,29 @@ SEGMENT = Struct(
     newest=U32,
     flags=U32,
 )
+
+SIZE_CLASSES, LANDMARK_RING, DROP_SAMPLES = 16, 16, 8
+DROP_EXPIRED, DROP_FROM_SENDER, DROP_USED_TO_PASS, DROP_LOOPED, DROP_REPEATED = 1, 2, 4, 8, 16
+
+LINK_END = Struct("link_end", tag=U64, best_rank=U64, macs=Array(U8, 12), port=U32, is_sent=U32)
+LINK_TOTALS = Struct(
+    "link_totals", packets=U64, bytes=U64, by_size=Array(U32, SIZE_CLASSES), last_period=U64, scratch=FLOW
+)
+LANDMARK = Struct("landmark", rank=U64, digest=U64, time=U64, packets=U64, seal=U64, flow=FLOW)
+PORT_ROOM = Struct("port_room", ends=U32, overflows=U32)
+LAP = Struct("lap", packet=U32, ttl=U16, step=U16)
+LOOP = Struct("loop", destination=U32, period=U32)
+KERNEL_FACTS = Struct(
+    "kernel_facts",
+    **dict.fromkeys(("namespace", "too_big", "skb_dev", "skb_iif", "skb_dst", "skb_len", "skb_protocol"), U32),
+    **dict.fromkeys(("skb_network_header", "skb_head", "skb_data", "skb_tail", "skb_end"), U32),
+    **dict.fromkeys(("shared_gso_size", "shared_gso_segs", "device_index", "device_net", "net_inode"), U32),
+)
+DROP_KIND = Struct("drop_kind", location=U64, reason=U32, arrived_on=U32, device=U32, signs=U32)
+DROPPED = Struct(
+    "dropped", flow=FLOW, hash=U64, period=U32, codewords=Array(U16, 2), ttl=U8, is_marked=U8, is_routed=U8
+)
+DROP_COUNT = Struct(
+    "drop_count", packets=U64, ticks=U32, last_tick=U32, function=Array(U8, 48), samples=Array(DROPPED, DROP_SAMPLES)
+)
+OVERSIZE = Struct("oversize", flow=U32, last_tick=U32, ticks=U32)

@@ -40,21 +40,21 @@ SOURCE_WORD, TARGET_WORD, PORTS_WORD = (records.FLOW.offsets[member] // 8 for me
 DPORT_SHIFT, PROTO_SHIFT = (records.FLOW.offsets[member] % 8 * 8 for member in ("dport", "proto"))
 
 
-def _numpy_type(layout: Type, is_inner: bool = False) -> np.dtype[Any]:
+def numpy_type(layout: Type, is_inner: bool = False) -> np.dtype[Any]:
     if isinstance(layout, Number):
         return np.dtype(f"<{'i' if layout.is_signed else 'u'}{layout.size}")
     if isinstance(layout, Array):
-        return np.dtype(f"V{layout.size}" if layout.element == U8 else (_numpy_type(layout.element), layout.count))
+        return np.dtype(f"V{layout.size}" if layout.element == U8 else (numpy_type(layout.element), layout.count))
     if layout is records.FLOW and is_inner:
         return np.dtype(("<u8", FLOW_WORDS))
-    formats, offsets = [_numpy_type(one, True) for one in layout.members.values()], list(layout.offsets.values())
+    formats, offsets = [numpy_type(one, True) for one in layout.members.values()], list(layout.offsets.values())
     return np.dtype(
         {"names": list(layout.members), "formats": formats, "offsets": offsets, "itemsize": layout.size}, True
     )
 
 
 FLOW, OBSERVATION, SEGMENT, TALLY, SIGHT = map(
-    _numpy_type, (records.FLOW, records.OBSERVATION, records.SEGMENT, records.TALLY, records.SIGHT)
+    numpy_type, (records.FLOW, records.OBSERVATION, records.SEGMENT, records.TALLY, records.SIGHT)
 )
 
 

@@ -31,12 +31,14 @@ def layout_facts(layout, is_whole=True):
 
 def compile_with(facts, folder):
     """The sink, with the headers of the other programs too."""
-    headers = "".join(f'#include "{name}"\n' for name in ("sink.c", "fate.h", "mtu.h", "transit.h"))
+    headers = "".join(
+        f'#include "{name}"\n' for name in ("sink.c", "fate.h", "mtu.h", "transit.h", "links.h", "drop_records.h")
+    )
     cable = re.search(r"(?s)struct cable \{.*?\};", (compiler.SOURCES / "cable.c").read_text())[0]
     checks = "".join(f'_Static_assert({fact}, "{fact}");\n' for fact in facts)
     (folder / "check.c").write_text(f"{headers}{cable}\n{checks}int check(struct __sk_buff *skb) {{ return 0; }}\n")
     numbers = dict.fromkeys(("KEEP_MARKS", "COUNTS_TRAFFIC", "HAS_EGRESS"), 0) | {"TRANSIT_SLOTS": 1, "MTU_LIMIT": 1}
-    defines = programs._defines(Code("rs", 8), **numbers) | carriers.IPID.defines()
+    defines = programs._defines(Code("rs", 8), **numbers) | carriers.IPID.defines() | programs._counting_defines()
     programs._compile(folder / "check.c", "check", programs.SCHED_CLS, defines)
 
 

@@ -3,19 +3,21 @@
 
 #include "common.h"
 
+#define ETHERNET_SIZE 14
 #define TC_ACT_OK 0
 #define TC_ACT_STOLEN 4 /* Unlike a drop, the sender does not learn of it. */
 
 struct cable {
 	u64 lose_below;
 	u64 scatters; /* The node at the other end sprays. */
+	u64 longest; /* Of the IP packets that get through. */
 };
 
 int recipe_cable(struct __sk_buff *skb)
 {
 	const struct cable *cable = VALUE(SLOT_CABLE);
 
-	if (bpf_get_prandom_u32() < cable->lose_below)
+	if (bpf_get_prandom_u32() < cable->lose_below || (skb->gso_size ?: skb->len - ETHERNET_SIZE) > cable->longest)
 		return TC_ACT_STOLEN;
 	/* A veth carries the packet's hash along, and ECMP uses that in place of the ports. */
 	if (cable->scatters)

@@ -5,13 +5,20 @@
 #define IS_LARGE 0
 
 #include "port.h"
+#if COUNTS_LINKS
+#include "links.h"
+#endif
 
 int recipe_deliver(struct xdp_md *ctx)
 {
-	u32 lane = find_port(ctx->egress_ifindex).lane;
+	const struct port out = find_port(ctx->egress_ifindex);
+	u32 lane = out.lane;
 	u64 *waiting_since = bpf_map_lookup_elem(MAP(SLOT_UNDELIVERED), &lane);
 
 	if (waiting_since)
 		*waiting_since = 0;
+#if COUNTS_LINKS
+	count_on_link(ctx, &out, CONTEXT_FIELD(ctx, egress_ifindex), true, true); /* It will meet no tc program. */
+#endif
 	return XDP_PASS;
 }

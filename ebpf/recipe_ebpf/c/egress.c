@@ -8,6 +8,9 @@
 #include CARRIER_FILE(leave.h)
 #include "option.h"
 #include "permit.h"
+#if COUNTS_LINKS
+#include "links.h"
+#endif
 
 INLINE void give_permit(const struct packet *pkt, const struct flow *flow)
 {
@@ -54,18 +57,18 @@ INLINE bool was_overtaken(const struct packet *pkt, const struct port *out)
 	return true;
 }
 
-int recipe_egress(context *ctx)
+INLINE void trace_departure(context *ctx)
 {
 	/* This machine's own packets, and a tunnel's outer ones, arrived on no interface. */
 	if (!CONTEXT_FIELD(ctx, ingress_ifindex) || LIKELY(needs_nothing(ctx)))
-		return CARRY_ON;
+		return;
 
 	const struct port out = find_port(port_index(ctx));
 	struct packet pkt = { ctx };
 
 	if (parse(&pkt, !port_is(&out, PORT_NO_ETHERNET)) != TRACEABLE) {
 		leave_untraceable(&pkt, &out);
-		return CARRY_ON;
+		return;
 	}
 
 	struct flow flow;
@@ -82,5 +85,16 @@ int recipe_egress(context *ctx)
 	if (HAS_EGRESS && !is_noted && !port_is(&out, PORT_DEFERS | PORT_EGRESS))
 		note_that_it_left(&flow);
 	leave(&pkt, &out, is_noted, is_missed, &note);
+}
+
+int recipe_egress(context *ctx)
+{
+	trace_departure(ctx);
+#if COUNTS_LINKS
+	const struct port out = find_port(port_index(ctx));
+
+	if (LIKELY(port_is(&out, PORT_COUNTS_DEPARTURES)))
+		count_on_link(ctx, &out, port_index(ctx), true, CONTEXT_FIELD(ctx, ingress_ifindex));
+#endif
 	return CARRY_ON;
 }

@@ -2,6 +2,7 @@
 #pragma once
 #include "packet.h"
 
+#define HASH_MULTIPLIER 0x9E3779B97F4A7C15ULL
 #define HASHED_TCP_FLAGS (TCP_ACK | TCP_RST | TCP_SYN | TCP_FIN)
 
 /* A carrier and a protocol; carriers.py numbers them as KIND_*. It is part of the hash, so that switches which
@@ -11,7 +12,7 @@ typedef u32 mark_kind;
 
 INLINE u64 absorb(u64 state, u64 word)
 {
-	u64 product = (state ^ word) * 0x9E3779B97F4A7C15ULL;
+	u64 product = (state ^ word) * HASH_MULTIPLIER;
 
 	return product ^ product >> 32;
 }

@@ -4,6 +4,9 @@
 
 #define HASHED_PAYLOAD 32 /* Reaches past a QUIC connection ID, and a VXLAN packet's inner IP ID. */
 
+#ifdef HOOK_COPY
+#include "hook_copy.h"
+#else
 #define frame_start(ctx) ((void *)CONTEXT_FIELD(ctx, data))
 #define frame_end(ctx) ((void *)CONTEXT_FIELD(ctx, data_end))
 
@@ -11,4 +14,5 @@
 #include "hook_tc.h"
 #else
 #include "hook_xdp.h"
+#endif
 #endif

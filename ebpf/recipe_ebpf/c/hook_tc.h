@@ -12,6 +12,7 @@ typedef struct __sk_buff context;
 #define frame_size(ctx) CONTEXT_FIELD(ctx, len)
 /* The payload of each packet that a merged one stands for, else 0. Unlike `gso_segs`, it is never left unset. */
 #define segment_size(ctx) CONTEXT_FIELD(ctx, gso_size)
+#define segment_count(ctx) CONTEXT_FIELD(ctx, gso_segs)
 #define network_type(ctx) ((u16)CONTEXT_FIELD(ctx, protocol))
 /* Whether the frame is addressed to the device itself. */
 #define kernel_says_ours(ctx) (CONTEXT_FIELD(ctx, pkt_type) == PACKET_HOST)

@@ -9,6 +9,7 @@ typedef struct xdp_md context;
 #define port_index(ctx) CONTEXT_FIELD(ctx, ingress_ifindex)
 #define frame_size(ctx) ((u64)(frame_end(ctx) - frame_start(ctx)))
 #define segment_size(ctx) 0
+#define segment_count(ctx) 0
 #define network_type(ctx) 0
 #define tunnel_header_size(ctx) 0
 #define kernel_says_ours(ctx) false

@@ -16,6 +16,9 @@ enum {
 	PORT_KNOWN = 1024,
 	PORT_OVERTAKEN = 2048, /* What arrives here may miss the ingress program, so each packet that meets it gets a note. */
 	PORT_HAS_LRO = 4096, /* Its card merges packets whatever their IDs, and keeps only the first. */
+	/* Of devices that are stacked, one counts each frame. */
+	PORT_COUNTS_ARRIVALS = 8192,
+	PORT_COUNTS_DEPARTURES = 16384,
 };
 
 struct port {

@@ -7,6 +7,9 @@
 
 #include "carrier.h"
 #include CARRIER_FILE(arrive.h)
+#if COUNTS_LINKS
+#include "links.h"
+#endif
 #if REDIRECTS
 #include "forward.h"
 #endif
@@ -30,6 +33,10 @@ int recipe_switch(context *ctx)
 
 	if (UNLIKELY(!is_in_force(&in)))
 		return CARRY_ON;
+#if COUNTS_LINKS
+	if (LIKELY(port_is(&in, PORT_COUNTS_ARRIVALS)))
+		count_on_link(ctx, &in, port_index(ctx), false, false);
+#endif
 
 	struct packet pkt = { ctx };
 	enum counter outcome = parse(&pkt, !port_is(&in, PORT_NO_ETHERNET));

@@ -61,6 +61,7 @@ TEST_RUN = Struct(
 GET_BY_ID = Struct("bpf_attr", **_words("id", "next_id", "open_flags"))
 GET_INFO = Struct("bpf_attr", bpf_fd=U32, info_len=U32, info=_ADDRESS)
 BTF_LOAD = Struct("bpf_attr", btf=_ADDRESS, btf_log_buf=_ADDRESS, **_words("btf_size", "btf_log_size", "btf_log_level"))
+RAW_TRACEPOINT_OPEN = Struct("bpf_attr", name=_ADDRESS, prog_fd=U32)
 ENABLE_STATS = Struct("bpf_attr", type=U32)
 
 FUNC_INFO = Struct("bpf_func_info", insn_off=U32, type_id=U32)
@@ -81,6 +82,7 @@ PROG_INFO = Struct(
 XDP_CONTEXT = Struct(
     "xdp_md", **_words("data", "data_end", "data_meta", "ingress_ifindex", "rx_queue_index", "egress_ifindex")
 )
+TRACEPOINT_CONTEXT = Struct("bpf_raw_tracepoint_args", unused=Array(U64, 3))
 TC_CONTEXT = Struct(
     "__sk_buff",
     **_words("len", "pkt_type", "mark", "queue_mapping", "protocol", "vlan_present", "vlan_tci", "vlan_proto"),

@@ -68,17 +68,28 @@ def split(data: bytes) -> Iterator[tuple[int, int, bytes]]:
         at += size + -size % 4
 
 
-def trim(message: bytes, fixed_size: int, wanted: Container[int]) -> bytes:
-    """With only those attributes. pyroute2 makes an object of each, which takes far longer than the kernel does."""
+def _attributes(message: bytes, fixed_size: int) -> Iterator[tuple[int, int, int]]:
+    """The kind of each, where it starts, and its size without padding."""
     at = _HEADER.size + fixed_size
-    body = message[_HEADER.size : at]
     while at < len(message):
         size, kind = _ATTRIBUTE.unpack_from(message, at)
-        end = at + size + -size % 4
-        if kind & 0x3FFF in wanted:
-            body += message[at:end]
-        at = end
+        yield kind & 0x3FFF, at, size
+        at += size + -size % 4
+
+
+def trim(message: bytes, fixed_size: int, wanted: Container[int]) -> bytes:
+    """With only those attributes. pyroute2 makes an object of each, which takes far longer than the kernel does."""
+    kept = (
+        message[at : at + size + -size % 4] for kind, at, size in _attributes(message, fixed_size) if kind in wanted
+    )
+    body = message[_HEADER.size : _HEADER.size + fixed_size] + b"".join(kept)
     return _HEADER.pack(_HEADER.size + len(body), 0, 0) + body
+
+
+def parts(message: bytes, fixed: struct.Struct) -> tuple[tuple[int, ...], dict[int, bytes]]:
+    """Its fixed part and its attributes, for what is read too often to go through pyroute2."""
+    values = {kind: message[at + _ATTRIBUTE.size : at + size] for kind, at, size in _attributes(message, fixed.size)}
+    return fixed.unpack_from(message, _HEADER.size), values
 
 
 def _exchange(request: bytes, containing: bytes) -> tuple[list[bytes], bool]:

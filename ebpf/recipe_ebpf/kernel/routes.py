@@ -1,14 +1,26 @@
-"""What addresses and routes say about the interfaces."""
+"""What addresses, neighbours and routes say about the interfaces."""
 
+import socket
 import struct
+from collections import defaultdict
+from collections.abc import Iterator
 
-from pyroute2.netlink.rtnl import RTM_GETADDR, RTM_GETROUTE
+from pyroute2.netlink import NLM_F_DUMP
+from pyroute2.netlink.rtnl import RTM_GETADDR, RTM_GETLINK, RTM_GETNEIGH, RTM_GETROUTE
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
+from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
+from pyroute2.netlink.rtnl.ndmsg import ndmsg
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from recipe_ebpf.kernel import netlink
 
 MTU_ATTRIBUTE = struct.pack("HH", 8, 2)  # How RTAX_MTU starts. Looking for it spares decoding a million routes.
+_IFA_ADDRESS, _IFA_LOCAL, _NDA_LLADDR, _IFLA_CARRIER_DOWN_COUNT = 1, 2, 2, 48
+_ADDRESS, _NEIGHBOUR, _LINK = (
+    struct.Struct("BBxBI"),
+    struct.Struct("4xi4x"),
+    struct.Struct("4xi8x"),
+)  # Their fixed parts.
 
 
 def route_mtus() -> dict[int | None, int]:
@@ -27,3 +39,32 @@ def route_mtus() -> dict[int | None, int]:
 def addressed_indexes() -> set[int]:
     """Of the interfaces that have an address of global scope."""
     return {address["index"] for address in netlink.dump(ifaddrmsg, RTM_GETADDR) if not address["scope"]}
+
+
+def _dump(message_class: type, kind: int, fixed: struct.Struct) -> Iterator[tuple[tuple[int, ...], dict[int, bytes]]]:
+    request = netlink.encode(message_class, kind, NLM_F_DUMP, family=socket.AF_UNSPEC)
+    return (netlink.parts(message, fixed) for message in netlink.replies(request))
+
+
+def addresses() -> dict[int, list[str]]:
+    """By index, those of global scope, each with the length of its prefix."""
+    found = defaultdict(list)
+    for (family, length, scope, index), values in _dump(ifaddrmsg, RTM_GETADDR, _ADDRESS):
+        if not scope and family in (socket.AF_INET, socket.AF_INET6):
+            found[index].append(f"{socket.inet_ntop(family, values.get(_IFA_LOCAL) or values[_IFA_ADDRESS])}/{length}")
+    return found
+
+
+def neighbour_macs() -> dict[int, set[bytes]]:
+    """By index, without those of groups."""
+    found = defaultdict(set)
+    for (index,), values in _dump(ndmsg, RTM_GETNEIGH, _NEIGHBOUR):
+        if len(mac := values.get(_NDA_LLADDR, b"")) == 6 and any(mac) and not mac[0] & 1:
+            found[index].add(mac)
+    return found
+
+
+def carrier_losses() -> dict[int, int]:
+    """By index, how often the link has gone down."""
+    links = _dump(ifinfmsg, RTM_GETLINK, _LINK)
+    return {index: int.from_bytes(values.get(_IFLA_CARRIER_DOWN_COUNT, b""), "little") for (index,), values in links}

@@ -34,6 +34,12 @@ class Stack:
     def below(self, device: Interface) -> list[Interface]:
         return _reach(self._down, device)
 
+    def around(self, device: Interface) -> list[Interface]:
+        """Itself, those above it, and all that is below any of them."""
+        return list(
+            dict.fromkeys(one for upper in (device, *self.above(device)) for one in (upper, *self.below(upper)))
+        )
+
     def just_below(self, device: Interface) -> list[Interface]:
         return self._down[device]
 

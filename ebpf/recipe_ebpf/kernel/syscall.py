@@ -32,10 +32,11 @@ class ProgramKind(NamedTuple):
 XDP = ProgramKind(6, attributes.XDP_CONTEXT)
 XDP_ON_DEVMAP = XDP._replace(attach_type=33)
 SCHED_CLS = ProgramKind(3, attributes.TC_CONTEXT)
+RAW_TRACEPOINT = ProgramKind(17, attributes.TRACEPOINT_CONTEXT)
 
 _CREATE, _LOOKUP, _UPDATE, _DELETE, _NEXT_KEY, _LOAD = range(6)
 _ATTACH, _DETACH, _TEST_RUN, _PROGRAM_BY_ID, _MAP_BY_ID, _INFO, _QUERY = 8, 9, 10, 13, 14, 15, 16
-_LOAD_BTF, _FREEZE, _LOOKUP_BATCH, _ENABLE_STATS, _BIND = 18, 22, 24, 32, 35
+_OPEN_TRACEPOINT, _LOAD_BTF, _FREEZE, _LOOKUP_BATCH, _ENABLE_STATS, _BIND = 17, 18, 22, 24, 32, 35
 _IN_FRONT = 8  # BPF_F_BEFORE
 _NUMBERS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "loongarch64": 280, "ppc64le": 361}
 _MAX_MAPS = _MAX_TCX_PROGRAMS = 64
@@ -276,6 +277,11 @@ class Program(_Object):
     def detach_tcx(self, index: int, side: int) -> None:
         _bpf(_DETACH, attributes.PROG_ATTACH, attach_bpf_fd=self.fd, target_ifindex=index, attach_type=side)
 
+    def attach_tracepoint(self, name: str) -> object:
+        """It stays attached for as long as the result is kept."""
+        place = {"name": _buffer(name.encode() + b"\0"), "prog_fd": self.fd}
+        return _Object(_bpf(_OPEN_TRACEPOINT, attributes.RAW_TRACEPOINT_OPEN, **place).result)
+
     def test_run(self, frame: bytes, ingress: int = 0, repeat: int = 1, egress: int = 0, segment: int = 0) -> TestRun:
         """BPF_PROG_TEST_RUN. `ingress` is an interface index; the default is loopback.
 
@@ -306,6 +312,11 @@ def tcx_programs(index: int, side: int) -> list[int]:
     ids = (ctypes.c_uint32 * _MAX_TCX_PROGRAMS)()
     done = _bpf(_QUERY, attributes.PROG_QUERY, target_ifindex=index, attach_type=side, prog_ids=ids, count=len(ids))
     return ids[: done.read("count")]
+
+
+def tcx_revision(index: int, side: int) -> int:
+    """It grows with each change of that list."""
+    return _bpf(_QUERY, attributes.PROG_QUERY, target_ifindex=index, attach_type=side).read("revision")
 
 
 @contextmanager

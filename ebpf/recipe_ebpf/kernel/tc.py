@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from pyroute2 import NetlinkError
 from recipe_common.errors import RecipeError
 from recipe_ebpf.kernel.interfaces import Interface
 from recipe_ebpf.kernel.netlink import with_pyroute2
-from recipe_ebpf.kernel.syscall import TCX_EGRESS, TCX_INGRESS, Program, tcx_programs
+from recipe_ebpf.kernel.syscall import TCX_EGRESS, TCX_INGRESS, Program, tcx_programs, tcx_revision
 
 INGRESS, EGRESS = SIDES = "ingress", "egress"
 
@@ -144,3 +145,10 @@ def remove(found: Filter, program: Program) -> None:
 def tcx_lists(interfaces: Iterable[Interface]) -> list[Filter]:
     """The kernel announces no change to these, but they are quick to read."""
     return list(_tcx_filters(interfaces)) if has_tcx() else []
+
+
+def revisions(interface: Interface) -> tuple[int, ...]:
+    """They change with each program that comes to its tcx lists or leaves them, however briefly."""
+    with suppress(OSError):  # No tcx, or the interface is gone.
+        return tuple(tcx_revision(interface.index, side) for side in _TCX.values())
+    return ()

@@ -1,0 +1,202 @@
+/* Counting what a switch sends to each neighbour, and gets from it. docs/faults.md has the method.
+ *
+ * Each end of a link keeps running totals. Totals that are read at two moments do not compare, so packets say when to
+ * read: a period's landmark is its packet with the least digest, which is mostly the same one at both ends.
+ */
+#pragma once
+#include "history.h"
+#include "outline.h"
+#include "port.h"
+
+#define PROBES 8
+#define SIZE_CLASSES 16 /* Of 100 bytes each. The last has all that is larger. */
+#define LANDMARK_RING 16
+#define REMEMBER_ONE_IN 16
+
+/* One direction between two MAC addresses. The ports of a bond share it. */
+struct link_end {
+	u64 tag;
+	u64 best_rank;
+	u8 macs[12]; /* The destination, and then the source. */
+	u32 port; /* By which its first packet went. */
+	u32 is_sent;
+};
+
+struct link_totals {
+	u64 packets, bytes; /* A merged packet counts as its segments. */
+	u32 by_size[SIZE_CLASSES];
+	u64 last_period;
+	struct flow scratch; /* The largest switches have no room on their stack. */
+};
+
+struct landmark {
+	u64 rank; /* The period, and below it the digest's upper half. 0 if two packets had it. */
+	u64 digest; /* Its lower half names the packet: that of a winner among millions has few bits left. */
+	u64 time;
+	u64 packets; /* The total, with this one. */
+	u64 seal; /* A sum of the four, which shows if two processors wrote at once. */
+	struct flow flow;
+};
+
+/* By the interface's index. It keeps a flood of addresses on one port from taking the others' room. */
+struct port_room {
+	u32 ends, overflows;
+};
+
+INLINE struct link_end *link_end_at(u64 slot)
+{
+	return ELEMENT(struct link_end, SLOT_LINK_ENDS, LINK_SLOTS, slot);
+}
+
+/* Its slot, or LINK_SLOTS if there is no room. The agent frees slots, so a known end may lie behind an empty one. */
+INLINE u64 find_or_add_end(u64 tag, u64 first, const struct ethernet *eth, u32 index, const bool is_sent)
+{
+	struct port_room *room = ELEMENT(struct port_room, SLOT_PORT_ROOM, LINK_SLOTS, index);
+
+#pragma unroll
+	for (int probe = 1; probe < PROBES; probe++)
+		if (link_end_at(first + probe)->tag == tag)
+			return (first + probe) % LINK_SLOTS;
+#pragma unroll
+	for (int probe = 0; probe < PROBES; probe++) {
+		struct link_end *end = link_end_at(first + probe);
+
+		if (room->ends >= ENDS_FOR_A_PORT)
+			break;
+
+		u64 holder = __sync_val_compare_and_swap(&end->tag, 0, tag);
+
+		if (!holder) {
+			__builtin_memcpy((u32 *)end->macs, (const u32 *)eth, sizeof(end->macs));
+			end->is_sent = is_sent;
+			end->port = index;
+			room->ends++;
+		}
+		if (!holder || holder == tag)
+			return (first + probe) % LINK_SLOTS;
+	}
+	room->overflows++;
+	return LINK_SLOTS;
+}
+
+INLINE u32 *count_of_size(struct link_totals *totals, u64 length)
+{
+	u64 class = (u32)(length - 1) * 5243ULL >> 19; /* A hundredth, without a division. */
+
+	class = class < SIZE_CLASSES ? class : SIZE_CLASSES - 1;
+	OPAQUE(class);
+	return &totals->by_size[class % SIZE_CLASSES];
+}
+
+INLINE void add_to_totals(context *ctx, struct link_totals *totals, const struct outline *seen)
+{
+	u64 last = seen->length, size = segment_size(ctx);
+
+	if (size) {
+		u64 others = (segment_count(ctx) ?: (seen->length - seen->headers + size - 1) / size ?: 1) - 1;
+
+		totals->packets += others;
+		totals->bytes += others * (seen->headers + size);
+		*count_of_size(totals, seen->headers + size) += others;
+		last -= others * size;
+	}
+	totals->packets++;
+	totals->bytes += last;
+	*count_of_size(totals, last) += 1;
+}
+
+INLINE void leave_landmark(u32 slot, u64 rank, u64 digest, const struct flow *flow)
+{
+	struct link_end *end = link_end_at(slot);
+	struct landmark *ring = bpf_map_lookup_elem(MAP(SLOT_LANDMARKS), &slot);
+	u64 packets = 0;
+
+	if (!ring)
+		return;
+
+	struct landmark *mark = ring + (rank >> 32) % LANDMARK_RING;
+
+	if (rank == end->best_rank) { /* The other end might take the twin for it. */
+		mark->rank = 0;
+		return;
+	}
+	end->best_rank = rank;
+#pragma nounroll
+	for (u32 cpu = 0; cpu < MOST_CPUS; cpu++) {
+		const struct link_totals *totals = bpf_map_lookup_percpu_elem(MAP(SLOT_LINK_TOTALS), &slot, cpu);
+
+		if (!totals)
+			break;
+		packets += totals->packets;
+	}
+
+	u64 now = bpf_ktime_get_ns();
+
+	mark->rank = rank;
+	mark->digest = digest;
+	mark->time = now;
+	mark->packets = packets;
+	mark->seal = rank + digest + now + packets;
+	mark->flow = *flow;
+}
+
+INLINE bool is_addressed_to(const struct ethernet *eth, const struct port *port, u32 index)
+{
+	u64 key[] = { index, *(const u64 *)eth << 16 >> 16 };
+
+	return key[1] == port_mac(port) || bpf_map_lookup_elem(MAP(SLOT_UPPER_MACS), key);
+}
+
+/* Call it while the frame is as on the wire. `is_routed` is false for what this machine sends of its own. */
+INLINE void count_on_link(context *ctx, const struct port *port, u32 index, const bool is_sent, bool is_routed)
+{
+	if (!is_sent && UNLIKELY(frame_start(ctx) + SHORTEST_TCP_FRAME > frame_end(ctx)))
+		gather_headers(ctx, sizeof(struct ethernet));
+
+	const struct ethernet *eth = frame_start(ctx);
+	const void *end = frame_end(ctx);
+
+	if (UNLIKELY(!FITS(eth, end) || eth->dst[0] & 1))
+		return;
+
+	u64 tag = (*(const u64 *)eth * HASH_MULTIPLIER + 2ULL * ((const u32 *)eth)[2] + is_sent) * HASH_MULTIPLIER;
+	u32 slot = (tag >> 32) * LINK_SLOTS >> 32;
+
+	if (UNLIKELY(link_end_at(slot)->tag != tag)) {
+		if (!is_sent && !is_addressed_to(eth, port, index))
+			return;
+		slot = hide_value(find_or_add_end(tag, slot, eth, index, is_sent));
+	}
+
+	struct link_totals *totals = bpf_map_lookup_elem(MAP(SLOT_LINK_TOTALS), &slot);
+
+	if (UNLIKELY(!totals))
+		return;
+
+	struct outline seen = { (u64 *)&totals->scratch };
+
+	if (UNLIKELY(!outline_frame(ctx, &seen, eth, end)))
+		return;
+
+	u64 period = totals->last_period = current_period();
+
+	add_to_totals(ctx, totals, &seen);
+	if (UNLIKELY(!seen.transport))
+		return;
+
+	u64 rank = period << 32 | (u32)~(seen.digest >> 32);
+	bool is_landmark = rank >= link_end_at(slot)->best_rank && seen.may_be_landmark;
+	bool is_remembered = is_sent && is_routed && (is_landmark || totals->packets % REMEMBER_ONE_IN == 0);
+	bool is_looping = !is_sent && UNLIKELY(seen.ttl <= LOOP_TTL) && goes_round(seen.digest, seen.ttl);
+	struct flow *flow = &totals->scratch;
+
+	if (LIKELY(!is_landmark && !is_remembered && !is_looping))
+		return;
+	describe_outline(ctx, flow, &seen);
+	if (is_remembered)
+		remember_passing(flow);
+	if (is_looping)
+		remember_loop(flow);
+	if (is_landmark)
+		leave_landmark(slot, rank, seen.digest, flow);
+}

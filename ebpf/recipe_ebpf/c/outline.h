@@ -1,0 +1,137 @@
+/* The little that counting needs of a frame. Both ends of a link must get the same from it, whatever the offloads do.
+ *
+ * It is apart from parse.h, which stops at what it cannot trace, and which most leaving packets never meet.
+ */
+#pragma once
+#include "flow.h"
+#include "parse.h"
+
+#define SHORTEST_TCP_FRAME (sizeof(struct ethernet) + sizeof(struct ipv4) + sizeof(struct tcp))
+
+struct outline {
+	u64 *scratch; /* Room for HASHED_PAYLOAD bytes. */
+	const void *ip, *transport; /* NULL if it cannot be read. A fragment has no transport header. */
+	u64 length, headers; /* From the IP header on. */
+	u64 proto, ttl;
+	u64 digest; /* The same at each hop, too. */
+	bool is_ipv6, may_be_landmark;
+};
+
+INLINE const void *outline_ipv4(context *ctx, struct outline *seen, const struct ipv4 *ip, const void *end)
+{
+	if (UNLIKELY(!FITS(ip, end)))
+		return NULL;
+	seen->ip = ip;
+	seen->proto = ip->proto;
+	seen->ttl = ip->ttl;
+	seen->headers = (ip->version_length & 15) * 4;
+	if (LIKELY(!segment_size(ctx)))
+		seen->length = swap16(ip->length);
+	return LIKELY(!(ip->fragment & swap16(IP_FRAGMENT_BITS))) ? (void *)ip + seen->headers : NULL;
+}
+
+INLINE const void *outline_ipv6(context *ctx, struct outline *seen, const struct ipv6 *ip, const void *end)
+{
+	const struct extension *extension = (void *)(ip + 1);
+
+	if (UNLIKELY(!FITS(extension, end)))
+		return NULL;
+	seen->ip = ip;
+	seen->is_ipv6 = true;
+	seen->proto = ip->next;
+	seen->ttl = ip->ttl;
+	seen->headers = sizeof(*ip);
+	if (LIKELY(!segment_size(ctx)))
+		seen->length = sizeof(*ip) + swap16(ip->payload_length);
+	if (ip->next == PROTO_HOP_BY_HOP) { /* Our option, or BIG TCP's. */
+		seen->proto = extension->next;
+		seen->headers += 8 * (extension->length + 1);
+	}
+	return (void *)ip + seen->headers;
+}
+
+/* Of what a merged packet shares with its last segment. Splitting leaves PSH on that alone, and merging stops at it. */
+INLINE void outline_tcp(struct outline *seen, const struct tcp *tcp, const void *end)
+{
+	const u64 *stamps = (void *)(tcp + 1) + 4;
+	u64 size = (tcp->offset >> 4) * 4, payload = seen->length - seen->headers - size;
+	u64 numbers = (u32)(swap32(tcp->sequence) + payload) | (u64)tcp->acknowledgement << 32;
+
+	seen->transport = tcp;
+	seen->headers += size;
+	seen->may_be_landmark = tcp->flags & TCP_PSH || !payload;
+	/* The timestamps tell a retransmission from its original. */
+	seen->digest = absorb(numbers, size >= 32 && FITS(stamps, end) ? *stamps * HASH_MULTIPLIER : 0);
+}
+
+/* Without the checksum's place, which an offload may fill in on the way. */
+INLINE void outline_datagram(context *ctx, struct outline *seen, const struct udp *header, u64 link_size)
+{
+	u64 *words = seen->scratch, state = *(const u64 *)header << 16;
+
+	__builtin_memset(words, 0, HASHED_PAYLOAD);
+	seen->transport = header;
+	seen->headers += sizeof(*header);
+	seen->may_be_landmark = !segment_size(ctx);
+	read_payload(ctx, header + 1, link_size + seen->headers, seen->length - seen->headers, words);
+#pragma unroll
+	for (int i = 0; i < HASHED_PAYLOAD / 8; i++)
+		state = absorb(state, words[i]);
+	seen->digest = state;
+}
+
+/* False if it is no IP packet. */
+INLINE bool outline_frame(context *ctx, struct outline *seen, const struct ethernet *eth, const void *end)
+{
+	const void *network = eth + 1, *transport;
+	u64 type = eth->type, link_size = sizeof(*eth);
+
+#pragma unroll
+	for (int i = 0; i < MAX_VLAN_TAGS; i++) {
+		if (LIKELY(type == swap16(TYPE_IPV4)) || (type != swap16(TYPE_VLAN) && type != swap16(TYPE_QINQ)))
+			break;
+		if (network + VLAN_TAG_SIZE > end)
+			return false;
+		type = ((const u16 *)network)[1];
+		network += VLAN_TAG_SIZE;
+		link_size += VLAN_TAG_SIZE;
+	}
+	seen->length = frame_size(ctx) - link_size;
+	if (LIKELY(type == swap16(TYPE_IPV4)))
+		transport = outline_ipv4(ctx, seen, network, end);
+	else if (type == swap16(TYPE_IPV6))
+		transport = outline_ipv6(ctx, seen, network, end);
+	else
+		return false;
+	if (UNLIKELY(!transport))
+		return true;
+	if (LIKELY(seen->proto == PROTO_TCP)) {
+		if (LIKELY(FITS((const struct tcp *)transport, end)))
+			outline_tcp(seen, transport, end);
+	} else if (FITS((const struct udp *)transport, end)) {
+		outline_datagram(ctx, seen, transport, link_size);
+	}
+	return true;
+}
+
+/* For one that has a transport header. Only TCP and UDP get ports. */
+INLINE void describe_outline(context *ctx, struct flow *flow, const struct outline *seen)
+{
+	const struct ipv4 *ipv4 = seen->ip;
+	const struct ipv6 *ipv6 = seen->ip;
+	const struct udp *ports = seen->transport;
+	const void *end = frame_end(ctx);
+
+	*flow = (struct flow){ .src[2] = 0xFFFF0000, .dst[2] = 0xFFFF0000, .proto = seen->proto };
+	if (seen->is_ipv6 && FITS(ipv6, end)) {
+		__builtin_memcpy(flow->src, ipv6->src, sizeof(flow->src));
+		__builtin_memcpy(flow->dst, ipv6->dst, sizeof(flow->dst));
+	} else if (FITS(ipv4, end)) {
+		flow->src[3] = ipv4->src;
+		flow->dst[3] = ipv4->dst;
+	}
+	if ((seen->proto == PROTO_TCP || seen->proto == PROTO_UDP) && FITS(ports, end)) {
+		flow->sport = swap16(ports->sport);
+		flow->dport = swap16(ports->dport);
+	}
+}
