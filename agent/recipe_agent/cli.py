@@ -118,6 +118,8 @@ def apply(file: str, force: bool) -> None:
     running = (device for switch in switch_status(netns=config.netns) for device in switch.devices)
     for device in unload_switch([name for name in running if name not in loaded], netns=config.netns):
         note(f"unloaded {device}, which {file} does not list")
+    if config.reporting:
+        note(f"warning: nothing is counted or sent to the collector; `recipe-agent run {file}` does that")
 
 
 @main.command()

@@ -1,5 +1,7 @@
 """A switch's configuration file."""
 
+import re
+import socket
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,12 +9,24 @@ from recipe_common.errors import RecipeError, UsageError
 from recipe_common.files import FilePath, read_text
 from recipe_common.yamltree import Tree, read_yaml
 from recipe_ebpf.settings import Mode
+from recipe_events.reports import LEAST_SECONDS, MOST_NAME, MOST_SECONDS
 from recipe_topology.switch_id import parse_switch_id
 
 VERSION = 1
 _REQUIRED = ("code", "id", "devices")
-_KEYS = ("version", *_REQUIRED, "netns", "carrier", "protocol", "forward", "mtu", "hook", "edge", "egress")
+_REPORTING = ("collector", "name", "spool", "interval", "token_file", "ca")
+_KEYS = ("version", *_REQUIRED, "netns", "carrier", "protocol", "forward", "mtu", "hook", "edge", "egress", *_REPORTING)
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+@dataclass(frozen=True)
+class Reporting:
+    collector: str
+    name: str
+    interval: float = 10
+    spool: Path | None = None
+    token_file: Path | None = None
+    ca: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -24,6 +38,7 @@ class SwitchConfig:
     netns: str | None
     edge: list[str]
     egress: list[str]
+    reporting: Reporting | None = None
 
 
 def _mode(fields: dict[str, Tree]) -> Mode:
@@ -40,6 +55,23 @@ def _mode(fields: dict[str, Tree]) -> Mode:
         mtu=int(text["mtu"]) if "mtu" in text else None,
         hook=text.get("hook", Mode.hook),
     )
+
+
+def _reporting(fields: dict[str, Tree], folder: Path) -> Reporting | None:
+    """Without `collector` the other keys do nothing, so that one line turns it all off."""
+    text = {key: fields[key].text(key).strip() for key in _REPORTING if key in fields}
+    name, interval = text.get("name", socket.gethostname()), text.get("interval", str(Reporting.interval))
+    if "name" in text and not (0 < len(name) <= MOST_NAME and name.isprintable()):
+        raise fields["name"].error(f"a name is 1 to {MOST_NAME} printable characters")
+    seconds = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?s?", interval)
+    if not seconds or not LEAST_SECONDS <= float(seconds[1]) <= MOST_SECONDS:
+        raise fields["interval"].error(f"interval is a number of seconds from {LEAST_SECONDS} to {MOST_SECONDS}")
+    for key in (key for key, value in text.items() if not value or "\0" in value):
+        raise fields[key].error(f"{key} has no usable value; give one, or remove the line")
+    if "collector" not in text:
+        return None
+    files = {key: folder / text[key] for key in ("spool", "token_file", "ca") if key in text}
+    return Reporting(text["collector"], name, float(seconds[1]), **files)
 
 
 def _parse(root: Tree, folder: Path) -> SwitchConfig:
@@ -67,6 +99,7 @@ def _parse(root: Tree, folder: Path) -> SwitchConfig:
         netns=fields["netns"].text("netns") if "netns" in fields else None,
         edge=names("edge"),
         egress=names("egress"),
+        reporting=_reporting(fields, folder),
     )
 
 

@@ -1,6 +1,7 @@
 """One switch that follows the interfaces of its namespace, without being loaded anew for each."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -11,10 +12,10 @@ from recipe_agent.wiring import Wiring
 from recipe_common.console import note
 from recipe_common.errors import RecipeError
 from recipe_ebpf.attach import add_egress, attach, changing, check_alone, recall
-from recipe_ebpf.installed import Attachment, Survey
+from recipe_ebpf.installed import Attachment, Installed, Survey
 from recipe_ebpf.kernel import tc
 from recipe_ebpf.kernel.changes import Changes
-from recipe_ebpf.kernel.interfaces import Interface, matching
+from recipe_ebpf.kernel.interfaces import GENERIC, Interface, matching
 from recipe_ebpf.kernel.netns import entered, neighbours
 from recipe_ebpf.precedence import MOST_ROUNDS, Contests, keep_first, place_of
 from recipe_ebpf.programs import SwitchBuild
@@ -35,12 +36,21 @@ class Ports:
     overtaken: dict[str, str] = field(default_factory=dict)  # With the program that insists on running first.
 
 
+def _blindness(survey: Survey, at: Attachment) -> str:
+    """As BLIND_PORTS has it."""
+    if survey.has_foreign_xdp(at.interface):
+        return "foreign_xdp"
+    return "generic_xdp" if not at.filter and at.mode == GENERIC else ""
+
+
 class Follower:
     """Call each method from inside the namespace."""
 
     def __init__(self, config: SwitchConfig, build: SwitchBuild, force: bool) -> None:
         self.config, self.build, self._force = config, build, force
         self.ports = Ports()
+        self.interruptions: Counter[int] = Counter()  # By index: how often a program may have missed packets there.
+        self.blind: dict[Interface, str] = {}  # Each port with the switch, and why it may miss arrivals, if it may.
         self._switch: Switch | None = None
         self._second_looks: set[int] = set()
         self._failures: dict[Interface, str] = {}
@@ -57,6 +67,11 @@ class Follower:
     def is_busy(self) -> bool:
         """Whether `follow` has work left, even if nothing changes."""
         return bool(self._lacking_egress)
+
+    @property
+    def installed(self) -> Installed:
+        assert self._switch
+        return self._switch.load.installed
 
     @property
     def _exposes_option(self) -> bool:
@@ -102,6 +117,7 @@ class Follower:
         for index, side in sorted(self._held - places):
             if index not in names or (side == tc.EGRESS and not places):
                 continue
+            self.interruptions[index] += 1
             if self._contests.may_retake((index, side)):
                 note(f"warning: the {side} program was taken off {names[index]}, and missed packets; putting it back")
             else:
@@ -178,16 +194,21 @@ class Follower:
         def expect_misses(behind: Iterable[Attachment]) -> None:
             switch.expect_misses(wiring.stack, [*untraced, *(at.interface for at in behind if at.is_ingress)])
 
-        expect_misses(survey.overtaken(switch.load.installed))
+        expect_misses(overtaken := survey.overtaken(switch.load.installed))
+        self.interruptions.update(at.interface.index for at in overtaken if place_of(at) not in self.ports.overtaken)
         behind = keep_first(survey, switch.load.installed, self._contests, note)
         expect_misses(behind)
+        self.blind |= {at.interface: "overtaken" for at in behind if at.is_ingress}
         self._is_behind = any(at.is_ingress for at in behind)
         return {place_of(at): rival for at, rival in behind.items()}
 
     def _take_stock(self, survey: Survey, wiring: Wiring, refused: dict[Interface, str]) -> None:
         self._held, self._interfaces, refused = self._places(survey), survey.interfaces, refused | self._failures
+        ours = {port: at for port, at in survey.serving.items() if self._is_ours(survey, port)}
+        self.blind = {port: _blindness(survey, at) for port, at in ours.items()}
+        self.interruptions = Counter({port.index: self.interruptions[port.index] for port in survey.interfaces})
         self.ports = Ports(
-            {port.name: at.mode for port, at in survey.serving.items() if self._is_ours(survey, port)},
+            {port.name: at.mode for port, at in ours.items()},
             {port.name: reason for port, reason in refused.items()},
             [name for name in self.config.devices if not matching(survey.interfaces, [name])],
             self._stay_in_front(survey, wiring, refused),

@@ -58,3 +58,10 @@ def collect_with_agent(service: "Service") -> Iterator[Metric]:
     yield GaugeMetricFamily("recipe_agent_file_refused", "1 if the last reload was refused.", service.is_stale)
     yield CounterMetricFamily("recipe_agent_reloads", "Times that the file was read again.", counts["reloads"])
     yield CounterMetricFamily("recipe_agent_overruns", "Times that netlink lost notices.", counts["overruns"])
+    if reporter := service.reporter:
+        totals = reporter.delivery.totals()
+        yield CounterMetricFamily("recipe_agent_reports", "Reports for the collector.", reporter.reports)
+        yield CounterMetricFamily(
+            "recipe_agent_spool_dropped", "Reports that a full spool lost.", totals["spool_dropped"]
+        )
+        yield GaugeMetricFamily("recipe_agent_spool_bytes", "What waits for the collector.", totals["spool_bytes"])

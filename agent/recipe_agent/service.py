@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from recipe_agent.config import SwitchConfig, read_config
 from recipe_agent.follower import Follower, Ports
+from recipe_agent.reporting.reporter import Reporter, collector_of, spool_of
 from recipe_agent.switch import check_request, unload_switch
 from recipe_codes.codefile import load_code
 from recipe_common import systemd
@@ -34,7 +35,10 @@ def read_switch(path: str) -> tuple[SwitchConfig, SwitchBuild]:
     try:
         code = load_code(config.code)
         check_request(code, config.switch_id, config.devices, config.mode, config.edge)
-        return config, SwitchBuild(code, config.mode, bool(config.edge), bool(config.egress))
+        if config.reporting:
+            collector_of(config.reporting)
+        roles = bool(config.edge), bool(config.egress)
+        return config, SwitchBuild(code, config.mode, *roles, counts_links=bool(config.reporting))
     except RecipeError as error:
         raise RecipeError(f"{path}: {error}") from None
 
@@ -77,6 +81,7 @@ class Service:
         self.counts: Counter[str] = Counter()
         self.is_stale = False  # The file was bad when it was last read.
         self.follower: Follower
+        self.reporter: Reporter | None = None
         self.is_ready = False
         self._namespace: _Namespace | None = None
         self._watch: Watch | None = None
@@ -89,6 +94,10 @@ class Service:
             namespace, old = self._namespace, self._namespace
             if not namespace or namespace.identity != _identity(config.netns):
                 namespace = undo.enter_context(_Namespace(config.netns))
+            reporter, wanted = self.reporter, config.reporting
+            collector = wanted and collector_of(wanted)
+            if not (reporter and wanted and spool_of(reporter.settings) == spool_of(wanted)):
+                reporter = undo.enter_context(Reporter(wanted)) if wanted else None
             build.compile(with_fallback=True)
             follower = Follower(config, build, self._force)
             with entered(namespace.path):
@@ -97,12 +106,37 @@ class Service:
             undo.pop_all()
         if self._watch:
             self._watch.close()
+        if reporter is not self.reporter:
+            self._stop_reporting(is_for_good=not reporter)
+        elif reporter and wanted and collector:
+            reporter.change(wanted, collector)
+        self.reporter = reporter
         self.follower, self._namespace, self._watch = follower, namespace, watch
         note(f"loaded switch {config.switch_id}, code {build.code.fingerprint}")
         _tell_changes(Ports(), follower.ports)
         if old and old is not namespace:
             with old:
                 unload_switch(netns=old.path)
+
+    def _stop_reporting(self, is_for_good: bool) -> None:
+        if self.reporter and self._namespace:
+            with self.reporter, suppress(RecipeError, OSError), entered(self._namespace.path):
+                self.reporter.report(self._catch_up, is_last=is_for_good)
+        self.reporter = None
+
+    def _catch_up(self) -> None:
+        assert self._watch
+        if (changes := self._watch.read()).happened or self.follower.lists_have_changed():
+            self._follow(changes)
+
+    def _report(self) -> None:
+        assert self._namespace
+        try:
+            if self.reporter:
+                with entered(self._namespace.path):
+                    self.reporter.tick(self.follower, self._catch_up)
+        except (RecipeError, OSError) as error:
+            note(f"warning: a report is missing: {error}")
 
     def _reload(self) -> None:
         systemd.notify("RELOADING=1")
@@ -158,6 +192,8 @@ class Service:
             until_sweep = min(next_sweep, self._next_glance) - time.monotonic()
             until_retry = next_retry - time.monotonic()
             pause = min(until_retry, until_sweep) if not is_done else until_sweep * (not self.follower.is_busy)
+            self._report()
+            pause = min(pause, self.reporter.seconds_to_wait()) if self.reporter else pause
             watched = [signals.fileno(), *(one.fileno() for one in self._watch.sockets)]
             if select.select(watched, [], [], max(pause, 0))[0]:
                 time.sleep(_CALM_SECONDS)
@@ -187,6 +223,7 @@ class Service:
         systemd.notify("READY=1")
         number = self._serve(signals)
         systemd.notify("STOPPING=1")
+        self._stop_reporting(is_for_good=number != signal.SIGUSR1)
         if number == signal.SIGUSR1:
             note("stopped; the switch runs on")
             return

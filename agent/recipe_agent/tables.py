@@ -79,8 +79,7 @@ class Switch:
 
         It knows only the topmost device by which a packet came, so the ports that share one go together.
         """
-        upper = [device for port in ports for device in (port, *stack.above(port))]
-        indexes = {one.index for device in upper for one in (device, *stack.below(device))}
+        indexes = {one.index for port in ports for one in stack.around(port)}
         installed, changed = self.load.installed, (indexes ^ self._overtaken) & self._indexes
         for index in changed:
             installed.ports.set_flag(index, PortFlag.OVERTAKEN, index in indexes)

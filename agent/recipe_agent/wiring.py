@@ -117,6 +117,11 @@ class Wiring:
             limits[port] = min(*by_route, *(capacity.get(low, 0xFFFF) for low in (port, *self.stack.below(port))))
         return {port: limit for port, limit in limits.items() if limit < min(port.mtu, 0xFFFF)}
 
+    def counts_departures(self, port: Interface) -> bool:
+        """A frame leaves by one lowest device. But a bridge may flood it to several, so there the bridge counts."""
+        is_bridged = any(upper.kind == "bridge" for upper in self.stack.above(port))
+        return port.is_ethernet and not is_bridged and (port.kind == "bridge" or not self.stack.below(port))
+
     def ports(self, routes: RouteMtus | None) -> dict[Interface, Port]:
         """`routes` is None if packets do not grow, so that no MTU matters."""
         limits = {} if routes is None else self._mtu_limits(routes)
@@ -128,6 +133,8 @@ class Wiring:
                 PortFlag.NO_ETHERNET: not port.is_ethernet,
                 PortFlag.EDGE: port in edge,
                 PortFlag.EGRESS: port in egress,
+                PortFlag.COUNTS_ARRIVALS: port.is_ethernet and port not in self.second_looks,
+                PortFlag.COUNTS_DEPARTURES: self.counts_departures(port),
                 PortFlag.DEFERS: port not in egress and not egress.isdisjoint(self.stack.below(port)),
             }
             found[port] = Port(flags_if(flags), port.mac, mtu=limits.get(port, 0))

@@ -51,6 +51,11 @@ class SenderClock:
             least, most = now - (time.monotonic() - began) - arrived, now - answered
             self._set(min(max(self.offset or 0, least), most))
 
+    def offset_now(self) -> float | None:
+        with self._lock:
+            self._follow_steps()
+            return self.offset
+
     def label(self) -> str:
         """For events that are stamped now."""
         with self._lock:

@@ -43,8 +43,11 @@ def _unpacked(packed: bytes) -> bytes | None:
 
 
 class Delivery:
-    def __init__(self, collector: Service, spool: Spool, name: str, say: Callable[[str], None]) -> None:
-        self._collector, self._spool, self._name, self._say = collector, spool, name, say
+    def __init__(
+        self, collector: Service, spool: Spool, name: str, say: Callable[[str], None], is_agent: bool = False
+    ) -> None:
+        self.collector, self._spool, self.name, self._say = collector, spool, name, say
+        self._is_agent, self._is_unheard = is_agent, False
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._keep_sending, daemon=True)
         self._last_sent = self._last_drop_warning = -math.inf
@@ -71,7 +74,13 @@ class Delivery:
         self._spool.add(lines, self._clock.label())
         if self._spool.dropped > dropped and time.monotonic() - self._last_drop_warning >= _DROP_WARNING_SECONDS:
             self._last_drop_warning = time.monotonic()
-            self._say(f"warning: the spool is full, and has dropped {self._spool.dropped} events; raise --spool-size")
+            remedy = "mend the way to the collector" if self._is_agent else "raise --spool-size"
+            self._say(f"warning: the spool is full, and has dropped {self._spool.dropped} events; {remedy}")
+
+    @property
+    def clock_offset(self) -> float | None:
+        """The seconds that this clock is ahead of the collector's, once that has answered."""
+        return self._clock.offset_now()
 
     def totals(self) -> dict[str, int]:
         counts = {"spool_dropped": self._spool.dropped, "spool_bytes": self._spool.size}
@@ -85,18 +94,24 @@ class Delivery:
         self._is_clock_wrong = is_wrong
 
     def _post(self, packed: bytes = b"", lines: int = 0, correction: int | None = None) -> None:
-        headers = {receipts.NAME: quote(self._name), receipts.DROPPED: str(self._spool.dropped)}
+        role = receipts.AGENT if self._is_agent else receipts.NAME
+        headers = {role: quote(self.name), receipts.DROPPED: str(self._spool.dropped)}
         if self._clock.offset is not None:
             headers[receipts.OFFSET], self._told_offset = f"{self._clock.offset:.3f}", self._clock.offset
         if correction is not None:
             headers[receipts.CORRECTION] = str(correction)
         began = time.monotonic()
-        receipt = receipts.post_events(self._collector, packed, lines, headers)
+        receipt = receipts.post_events(self.collector, packed, lines, headers)
         if receipt.arrived is not None and receipt.answered is not None:
             self._clock.measure(began, receipt.arrived, receipt.answered)
             self._check_clock()
+        if self._is_agent and lines and self._is_unheard != bool(receipt.skipped):
+            self._is_unheard = bool(receipt.skipped)
+            self._say(
+                "warning: the collector skips the reports; upgrade it" if receipt.skipped else "reports count now"
+            )
         # A released collector, which gives no pause, has room for few connections.
-        self._collector.keep_connection(receipt.pause is not None)
+        self.collector.keep_connection(receipt.pause is not None)
         self._pause = min(max(receipt.pause or 0, _SEND_SECONDS), _LONGEST_PAUSE)
         self._last_sent = time.monotonic()
 
@@ -169,4 +184,4 @@ class Delivery:
             if trouble != self._trouble:
                 self._say(f"warning: {trouble}; events wait in the spool" if trouble else "the collector takes events")
             self._trouble = trouble
-        self._collector.keep_connection(False)
+        self.collector.keep_connection(False)

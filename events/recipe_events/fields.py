@@ -27,6 +27,10 @@ class Form(IntEnum):
     SWITCHES = auto()
     LINKS = auto()
     RECORDS = auto()
+    TEXT = auto()
+    TEXTS = auto()
+    SWITCH = auto()
+    SIGNED_FRACTION = auto()
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Field:
     events: Sequence[str] = ()  # The types that have it, if not all.
     choices: Sequence[str | None] = ()  # Only ever add to the end: the store holds their places.
     numbers: Mapping[str, int] | None = None  # What the store holds for each choice instead.
-    most: int = 2**63 - 1  # Of a number.
+    most: int = 2**63 - 1  # Of a number, or the characters of a text.
     record: type | None = None  # Of which RECORDS is a list.
     is_required: bool = False  # A collector refuses an event without it.
     is_column: bool = False  # The store has it apart from the event's line.

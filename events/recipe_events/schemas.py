@@ -5,6 +5,7 @@ from typing import Any
 from recipe_events.fields import Field, Form, fields_of
 from recipe_events.flows import Event
 from recipe_events.presence import Presence, Pulse
+from recipe_events.reports import Report
 from recipe_events.traffic import Traffic
 
 Schema = dict[str, Any]
@@ -16,12 +17,15 @@ def _list_of(items: Schema) -> Schema:
 
 _SWITCHES = _list_of({"type": "integer"})
 _TYPES: dict[Form, Schema] = {
-    **{form: {"type": "string"} for form in (Form.CHOICE, Form.OPTIONAL_CHOICE, Form.ADDRESS)},
+    **{form: {"type": "string"} for form in (Form.CHOICE, Form.OPTIONAL_CHOICE, Form.ADDRESS, Form.TEXT)},
     **{form: _list_of({"type": ["integer", "null"]}) for form in (Form.PATH, Form.OPTIONAL_PATH)},
     Form.FLAG: {"type": "boolean"},
     Form.NUMBER: {"type": "integer", "minimum": 0},
     Form.TIME: {"type": "string", "format": "date-time"},
     Form.FRACTION: {"type": "number", "minimum": 0},
+    Form.SIGNED_FRACTION: {"type": "number"},
+    Form.TEXTS: _list_of({"type": "string"}),
+    Form.SWITCH: {"type": "integer", "minimum": 1},
     Form.NAMES: _list_of({"type": ["string", "null"]}),
     Form.SWITCHES: _SWITCHES,
     Form.LINKS: _list_of(_SWITCHES),
@@ -55,4 +59,5 @@ def event_schemas() -> dict[str, Schema]:
         "TrafficEvent": _of_type(Traffic, "traffic"),
         "PresenceEvent": _schema(Presence),
         "PulseEvent": _of_type(Pulse, "pulse"),
+        "AgentReport": _of_type(Report, "report"),
     }

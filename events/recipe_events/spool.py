@@ -31,7 +31,8 @@ def _name(number: int | str, label: str, form: str) -> str:
 class Spool:
     """One thread adds, and another does the rest."""
 
-    def __init__(self, folder: Path, most_bytes: int) -> None:
+    def __init__(self, folder: Path, most_bytes: int, owner: str = "decoder", setting: str = "--spool") -> None:
+        """The last two are for its errors."""
         self.folder, self._most_bytes = folder, most_bytes
         try:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -40,9 +41,13 @@ class Spool:
             for draft in folder.glob(".*.tmp"):
                 draft.unlink()
         except BlockingIOError:
-            raise RecipeError(f"another decoder uses the spool {folder}; give this one its own with --spool") from None
+            raise RecipeError(
+                f"another {owner} uses the spool {folder}; give this one its own with {setting}"
+            ) from None
         except OSError as error:
-            raise RecipeError(f"cannot use the spool {folder}: {error.strerror}; choose another with --spool") from None
+            raise RecipeError(
+                f"cannot use the spool {folder}: {error.strerror}; choose another with {setting}"
+            ) from None
         self._lock = threading.Lock()
         self._sizes = {path: path.stat().st_size for end in (_PLAIN, _PACKED) for path in folder.glob(f"[0-9]*{end}")}
         self._next = 1 + max((int(path.name.split(".")[0]) for path in self._sizes), default=0)

@@ -11,3 +11,10 @@ devices: ["eth*", "en*"] # Every interface on which traffic arrives: names or pa
 # egress: [eth0]
 # mtu: 1500
 # netns: router
+
+# With a collector, the switch counts its links and reports what it drops.
+# collector: https://collector.example:9466
+# token_file: token
+# ca: ca.pem
+# name: leaf1
+# interval: 10

@@ -1,0 +1,161 @@
+"""Ending each period on time, and sending a report after every eighth."""
+
+import base64
+import hashlib
+import json
+import math
+import secrets
+import socket
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from importlib.metadata import version
+from pathlib import Path
+
+from recipe_agent.config import Reporting
+from recipe_agent.follower import Follower
+from recipe_agent.reporting.drops import DropCounts
+from recipe_agent.reporting.links import LinkCounts, Moment
+from recipe_agent.reporting.ports import PortWatch
+from recipe_common.console import note
+from recipe_common.errors import RecipeError
+from recipe_common.web_client import Service, bearer
+from recipe_ebpf.kernel.clock import KernelClock
+from recipe_ebpf.maps import LINK_SLOTS
+from recipe_events.delivery import Delivery, default_spool
+from recipe_events.reports import LANDMARKS, VERSION, Drops, Report
+from recipe_events.spool import Spool
+
+_SPOOL_BYTES = 256 << 20
+_EARLY_SECONDS = 0.002  # A timer may fire that much before its time.
+
+
+def collector_of(settings: Reporting) -> Service:
+    return Service(settings.collector, bearer(settings.token_file), settings.ca)
+
+
+def spool_of(settings: Reporting) -> Path:
+    return (settings.spool or default_spool("/var/lib/recipe-agent", settings.name)).resolve()
+
+
+def _router_digest(netns: str | None) -> str:
+    """It tells two routers apart that were given one name and one ID."""
+    machine = ""
+    with suppress(OSError):
+        machine = Path("/etc/machine-id").read_text()
+    return hashlib.sha256(repr((machine, socket.gethostname(), netns)).encode()).hexdigest()[:16]
+
+
+class _Load:
+    """What is read from one load of the switch. Its totals start from 0."""
+
+    def __init__(self, follower: Follower, now: Moment) -> None:
+        self.follower, self.key = follower, follower.installed.key
+        self.ports, self.links = PortWatch(follower), LinkCounts(follower.installed, now)
+        self.drops: DropCounts | None = None
+        self.drops_unknown = ""
+        try:
+            self.drops = DropCounts(follower.build, follower.installed)
+        except RecipeError as error:
+            self.drops_unknown = str(error)[:1000]
+
+
+class Reporter(ExitStack):
+    """Make it outside the switch's namespace, from where it calls the collector. Call `tick` from inside."""
+
+    def __init__(self, settings: Reporting) -> None:
+        super().__init__()
+        self.settings, self._clock, self._release = settings, KernelClock(), version("recipe-xdp")
+        collector, spool = collector_of(settings), Spool(spool_of(settings), _SPOOL_BYTES, "agent", "`spool`")
+        self.delivery = self.enter_context(Delivery(collector, spool, settings.name, note, is_agent=True))
+        self._run, self.reports = secrets.randbits(53), 0
+        self._load: _Load | None = None
+        self._turn, self._last_report, self._said = 0, 0, ""
+
+    @property
+    def drops_unknown(self) -> str:
+        return self._load.drops_unknown if self._load else ""
+
+    def change(self, settings: Reporting, collector: Service) -> None:
+        """For settings with the same spool."""
+        self.settings, self.delivery.collector, self.delivery.name = settings, collector, settings.name
+
+    def _now(self) -> Moment:
+        return Moment(self._clock.now_ns() // 1000, time.clock_gettime_ns(time.CLOCK_MONOTONIC_RAW) // 1000)
+
+    def _periods(self) -> float:
+        """By the collector's clock, so that both ends of a link have the same periods, and report together."""
+        return (time.time() - (self.delivery.clock_offset or 0) + _EARLY_SECONDS) / self.settings.interval * LANDMARKS
+
+    def seconds_to_wait(self) -> float:
+        periods = self._periods()
+        return (self._turn + 1 - periods) * self.settings.interval / LANDMARKS * (math.floor(periods) == self._turn)
+
+    def _begin(self, follower: Follower) -> None:
+        self._load = None  # Its program leaves the tracepoint.
+        self._load = load = _Load(follower, now := self._now())
+        self._last_report, self._turn = now.steady, math.floor(self._periods())
+        if load.drops_unknown and load.drops_unknown != self._said:
+            note(f"warning: this switch cannot tell what it drops, but its links are counted: {load.drops_unknown}")
+        self._said = load.drops_unknown
+
+    def _send(self, load: _Load, now: Moment, time_ns: int, is_last: bool) -> None:
+        config, code = load.follower.config, load.follower.build.code
+        load.ports.look()
+        (ends, sides), drops = load.links.take(load.ports), list[Drops]()
+        if load.drops:
+            drops, between_counts = load.drops.take(load.ports.interfaces, load.links.by_side, load.links.period)
+            ends["own_drops"] = [min(between_counts[side], 2**32 - 1) for side in sides]
+        full = {port.index for port in load.ports.interfaces if port.index % LINK_SLOTS in load.links.full}
+        self.reports += 1
+        report = Report(
+            time_ns,
+            seconds=(now.steady - self._last_report) / 1e6,
+            version=VERSION,
+            run=self._run,
+            number=self.reports,
+            name=self.settings.name,
+            id=config.switch_id,
+            router=_router_digest(config.netns),
+            release=self._release,
+            code=code.fingerprint,
+            modulus=code.radix if code.family == "rs" else 0,
+            id_blocks=code.split_id(config.switch_id),
+            interval=0 if is_last else self.settings.interval,
+            clock=now.steady,
+            ports=load.ports.describe(full),
+            links=base64.b64encode(ends.tobytes()).decode(),
+            drops=drops,
+            drops_unknown=load.drops_unknown,
+            clock_offset=self.delivery.clock_offset,
+        )
+        self.delivery.add(json.dumps(report.as_dict(), separators=(",", ":")).encode() + b"\n")
+        self._last_report = now.steady
+        if load.links.make_room():
+            load.ports.start_anew()
+
+    def report(self, catch_up: Callable[[], object] = object, is_last: bool = False) -> None:
+        """`catch_up` has the follower look for whatever may have hidden packets from the counts just read."""
+        if load := self._load:
+            load.links.end_period(now := self._now())
+            time_ns = time.time_ns()
+            load.links.read()
+            catch_up()
+            if load.follower.installed.key != load.key:
+                load.ports.start_anew()
+            self._send(load, now, time_ns, is_last)
+
+    def tick(self, follower: Follower, catch_up: Callable[[], object]) -> None:
+        if not self._load or follower.installed.key != self._load.key:
+            if self._load:  # The load that has gone still has drops to tell.
+                self._load.ports.start_anew()
+            self.report()
+            self._begin(follower)
+            if not self.reports:  # So that the collector knows the switch at once.
+                self.report()
+        elif (turn := math.floor(self._periods())) != self._turn:
+            is_new_interval, self._turn = turn // LANDMARKS != self._turn // LANDMARKS, turn
+            if is_new_interval:
+                self.report(catch_up)
+            else:
+                self._load.links.end_period(self._now())

@@ -1,0 +1,148 @@
+"""What a switch's agent tells a collector at the end of each interval. It goes nowhere else."""
+
+from dataclasses import dataclass
+from enum import IntFlag
+from ipaddress import IPv6Address
+from typing import Any
+
+from recipe_events.fields import Form, as_json, described, fields_of
+
+VERSION = 1
+LANDMARKS = 8  # In a report, for each end of a link: one for each period.
+SIZE_CLASSES, SIZE_STEP = 16, 100  # In bytes. The last class has all that is larger.
+LINK_FLOWS = 2
+MOST_PORTS, MOST_DROPS, MOST_NAME = 1024, 64, 200
+LEAST_SECONDS, MOST_SECONDS = 1, 300
+REASONS = {
+    "filter": "a rule drops it",
+    "no_route": "it has no route, or a null route",
+    "no_neighbour": "its next hop does not answer ARP or neighbour discovery",
+    "queue": "a queue is full",
+    "too_big": "it is too big for the next link",
+    "ttl_expired": "its TTL has run out, as in a traceroute",
+    "loop": "its TTL has run out in a loop",
+    "other": "see the kernel's reason",
+}
+BLIND_PORTS = {
+    "not_traced": "the switch is not on it, or not on every device that has its MAC address",
+    "no_ethernet": "it has no MAC address",
+    "foreign_xdp": "another tool's XDP program sees its packets first",
+    "generic_xdp": "generic XDP cannot count merged packets",
+    "overtaken": "another tool's tc program sees its packets first",
+}
+
+
+class EndFlag(IntFlag):
+    SENT = 1
+    WAS_QUIET = 2  # Nothing passed just before the interval.
+
+
+# One end of a link in one interval, as numpy lists a type. Ages are in microseconds before the report's `clock`.
+LINK_END = [
+    ("source", "<u8"),  # MAC addresses.
+    ("destination", "<u8"),
+    ("epoch", "<u4"),  # That of its port.
+    ("flags", "u1"),
+    ("downs", "u1"),  # How often its port lost the carrier.
+    ("own_drops", "<u4"),  # Packets that its own switch dropped, but that the counts take for the link's.
+    ("total", "<i8"),  # Packets since the switch was loaded.
+    ("bytes", "<u8"),  # This and the next are of the interval.
+    ("by_size", "<u4", (SIZE_CLASSES,)),
+    ("idle", "<u4"),  # No packet is younger.
+    ("digests", "<u4", (LANDMARKS,)),  # The oldest first. 0 for a period without a landmark.
+    ("ages", "<u4", (LANDMARKS,)),
+    ("later", "<u4", (LANDMARKS,)),  # The packets of `total` that came after it.
+    ("flows", "V37", (LINK_FLOWS,)),  # Some that were sent, as `flow_of` reads them.
+]
+
+
+def _required(form: Form, meaning: str, **how: Any) -> Any:
+    return described(form, meaning, is_required=True, **how)
+
+
+def flow_of(packed: bytes) -> dict[str, Any]:
+    """From two addresses of 16 bytes, two little-endian ports and the protocol's number."""
+    src, dst = (str((found := IPv6Address(packed[at : at + 16])).ipv4_mapped or found) for at in (0, 16))
+    sport, dport = (int.from_bytes(packed[at : at + 2], "little") for at in (32, 34))
+    proto = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmp"}.get(packed[36], str(packed[36]))
+    return {"src": src, "dst": dst, "proto": proto, "sport": sport, "dport": dport}
+
+
+class _Part:
+    __slots__ = ()
+
+    def as_dict(self) -> dict[str, Any]:
+        return as_json(self, _FIELDS[type(self)])
+
+
+@dataclass(slots=True, frozen=True)
+class Port(_Part):
+    name: str = _required(Form.TEXT, "The interface.", most=MOST_NAME)
+    mac: int = _required(Form.NUMBER, "Its MAC address, or 0.", most=2**48 - 1)
+    addresses: list[str] = _required(Form.TEXTS, "Its addresses, each with the length of its prefix.")
+    neighbours: list[int] = _required(Form.SWITCHES, "Some of its neighbours' MAC addresses.")
+    epoch: int = _required(
+        Form.NUMBER, "It changes if packets may have been missed, and is 0 meanwhile.", most=2**32 - 1
+    )
+    blind: str = _required(Form.TEXT, "Why its arrivals are not counted, or empty.", most=MOST_NAME)
+    is_full: bool = _required(Form.FLAG, "It has more neighbours than are counted.")
+
+
+@dataclass(slots=True, frozen=True)
+class DroppedFlow(_Part):
+    """Its mark is an equation for the blocks of the path's IDs: their value at `point`, or the XOR of some."""
+
+    src: str = _required(Form.ADDRESS, "The flow's source.")
+    dst: str = _required(Form.ADDRESS, "Its destination.")
+    proto: str = _required(Form.TEXT, "Its protocol.", most=8)
+    sport: int = _required(Form.NUMBER, "Its source port.", most=0xFFFF)
+    dport: int = _required(Form.NUMBER, "Its destination port.", most=0xFFFF)
+    hops: int = _required(Form.NUMBER, "The routers so far, by its TTL; 0 without a mark.", most=255)
+    codeword: int = _required(Form.NUMBER, "Of its mark.", most=0xFFFF)
+    point: int = _required(Form.NUMBER, "With rs.", most=0xFFFF)
+    xor_set: list[int] = _required(Form.SWITCHES, "With another code: the places of the blocks, from 0.")
+
+
+@dataclass(slots=True, frozen=True)
+class Drops(_Part):
+    reason: str = _required(Form.TEXT, f"One of {', '.join(REASONS)}.", most=MOST_NAME)
+    kernel_reason: str = _required(Form.TEXT, "As the kernel names it.", most=MOST_NAME)
+    function: str = _required(Form.TEXT, "The kernel's function that dropped them.", most=MOST_NAME)
+    port: str = _required(Form.TEXT, "By which they came, or empty.", most=MOST_NAME)
+    out_port: str = _required(Form.TEXT, "By which they were to leave, or empty.", most=MOST_NAME)
+    packets: int = _required(Form.NUMBER, "A merged one counts as its segments.", most=2**53)
+    among: int = _required(Form.NUMBER, "The packets for `out_port` if a queue's, else all that came.", most=2**53)
+    ticks: int = _required(Form.NUMBER, "The quarters of a second in which there were any.", most=2**32)
+    is_unusual: bool = _required(Form.FLAG, "Their traffic used to pass, or has been too big for a while.")
+    is_first_hop: bool = _required(Form.FLAG, "By their TTL or an edge port, this is their first switch.")
+    flows: list[DroppedFlow] = _required(Form.RECORDS, "Some of them.", record=DroppedFlow)
+
+
+@dataclass(slots=True, frozen=True)
+class Report:
+    time_ns: int = _required(Form.TIME, "The interval's end.", json_name="time")
+    seconds: float = _required(Form.FRACTION, "Its length.", most=10**7)
+    version: int = _required(Form.NUMBER, f"Of this format, which is {VERSION}.")
+    run: int = _required(Form.NUMBER, "A number that the agent drew at its start.")
+    number: int = _required(Form.NUMBER, "It counts the reports of a run.")
+    name: str = _required(Form.TEXT, "The switch's.", most=MOST_NAME)
+    id: int = _required(Form.SWITCH, "Its ID.")
+    router: str = _required(Form.TEXT, "A digest of the machine and the namespace.", most=MOST_NAME)
+    release: str = _required(Form.TEXT, "The agent's version.", most=MOST_NAME)
+    code: str = _required(Form.TEXT, "The fingerprint of its code.", most=MOST_NAME)
+    modulus: int = _required(Form.NUMBER, "Of an rs code, or else 0.", most=0xFFFF)
+    id_blocks: list[int] = _required(Form.SWITCHES, "Its ID, as the code splits it.")
+    interval: float = _required(Form.FRACTION, "The seconds until its next report, or 0 if it stops.", most=10**7)
+    clock: int = _required(Form.NUMBER, "`time` in microseconds, by a clock that is never set.", most=2**60)
+    ports: list[Port] = _required(Form.RECORDS, "Those that carry IP.", record=Port)
+    links: str = _required(Form.TEXT, "The ends of its links, packed, in base64.", most=1 << 20)
+    drops: list[Drops] = _required(Form.RECORDS, "What it dropped.", record=Drops)
+    drops_unknown: str = _required(Form.TEXT, "Why it cannot tell what it drops, or empty.", most=1000)
+    clock_offset: float | None = described(Form.SIGNED_FRACTION, "Seconds that `time` is ahead of the collector.", None)
+
+    def as_dict(self) -> dict[str, Any]:
+        return {"event": "report"} | as_json(self, REPORT_FIELDS)
+
+
+_FIELDS: dict[type, Any] = {part: fields_of(part) for part in (Port, DroppedFlow, Drops)}
+REPORT_FIELDS = fields_of(Report)
