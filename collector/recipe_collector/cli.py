@@ -39,6 +39,10 @@ _RANGE = (
     click.option("--link", nargs=2, metavar="FROM TO", help="Two switches, in the flows' direction."),
     click.option("--limit", default=100, help="Rows."),
 )
+_PAGING = (
+    click.option("--all", "wants_all", is_flag=True, help="Every row, with --json or --csv."),
+    click.option("--cursor", help="Go on where an answer has ended."),
+)
 _FILTERS = (
     *_RANGE,
     click.option("--src", metavar="PREFIX"),
@@ -54,8 +58,7 @@ _FILTERS = (
         for name, one in FILTER_FIELDS.items()
     ),
     click.option("--provisional", is_flag=True, help="Also count paths that are only decoded."),
-    click.option("--all", "wants_all", is_flag=True, help="Every row, with --json or --csv."),
-    click.option("--cursor", help="Go on where an answer has ended."),
+    *_PAGING,
 )
 _ACTIVE = click.option("--active", is_flag=True, help="Flows that ran in the range, whenever they were confirmed.")
 _STORE = (
@@ -223,9 +226,15 @@ def flows(incomplete: bool, **options: Any) -> None:
 @click.option("--hosts", is_flag=True, help="Also list losses that follow a host.")
 @_with(*_RANGE, *_CLIENT, *_FORMATS)
 def blame(**options: Any) -> None:
-    """Name the links and switches that lose packets; by default in the last hour that has --traffic events."""
-    remedy = "this needs decoders with --traffic" + ", and --hosts lists what follows a host" * (not options["hosts"])
-    _ask("blame", if_none=f"nothing is to blame; {remedy}", **options)
+    """Name the links and switches at fault, and what to check; by default in the last hour that has counts."""
+    _ask("blame", **options)
+
+
+@main.command()
+@_with(*_CLIENT)
+def topology(url: str, token_file: str | None, ca: str | None) -> None:
+    """Print what the agents have told, as a topology file for a decoder."""
+    client.print_topology(Service(url, bearer(token_file), ca))
 
 
 def _add_question(name: str, description: str, *filters: Callable[[Command], Command]) -> None:
@@ -237,3 +246,8 @@ _add_question("paths", "List paths by their flows, each with its share between i
 _add_question("links", "List directed links by their flows.", _ACTIVE, *_FILTERS)
 _add_question("switches", "List switches by their flows.", _ACTIVE, *_FILTERS)
 _add_question("decoders", "List the decoders that have called, with their clocks; the silent ones first.")
+_add_question("agents", "List the switches that report, and what is amiss with them; the silent ones first.")
+_add_question(
+    "counts", "List what each link carried, lost and delayed, by the switches at its ends.", *_RANGE, *_PAGING
+)
+_add_question("drops", "List what each switch dropped, by port and reason, with some of the flows.", *_RANGE, *_PAGING)

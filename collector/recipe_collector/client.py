@@ -14,7 +14,7 @@ import click
 from recipe_collector import limits
 from recipe_collector.questions import answers
 from recipe_collector.questions.answers import Row
-from recipe_common.console import note, print_table, working
+from recipe_common.console import note, print_table, printable, working
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.web_client import Service
 
@@ -66,9 +66,41 @@ def _print_json(pages: _Pages) -> None:
     click.echo("[]" if lead == "[" else "]")
 
 
-def print_answer(
-    service: Service, route: str, form: str, if_none: str = "nothing matches", wants_all: bool = False, **filters: Any
-) -> None:
+def _print_findings(rows: list[Row]) -> None:
+    """The sentences are too long for a column."""
+    print_table(row[:-1] for row in answers.cells("blame", rows, _on_one_line))
+    for row in (row for row in rows if "check" in row):
+        click.echo("\n" + printable(_on_one_line(f"{row['suspect']} {row['symptom']}. {row['check']}")))
+
+
+def _on_one_line(text: str) -> str:
+    return text.replace("\n", "\\n")
+
+
+def _tell_coverage(service: Service, filters: dict[str, Any]) -> None:
+    """Silence means only as much as was looked at."""
+    asked = urlencode({name: filters[name] for name in ("since", "until") if filters[name]}, errors="replace")
+    note("nothing is to blame" + "; --hosts lists what follows a host" * (not filters["hosts"]))
+    try:
+        with working("asking what was looked at"):
+            found = json.loads(service.request(f"/api/v1/coverage?{asked}"))
+        note("\n".join(map(_on_one_line, [*found["seen"], *found["unseen"]])))
+    except (RecipeError, ValueError, TypeError, KeyError) as error:
+        cause = "this collector sees only TCP's losses; upgrade it" if getattr(error, "status", 0) == 404 else error
+        note(f"warning: it is not known how much was looked at: {cause}")
+
+
+def print_topology(service: Service) -> None:
+    with working("waiting for the collector"):
+        answer = service.exchange("/api/v1/topology?format=yaml")
+    if not answer.body.startswith(b"version:"):
+        raise RecipeError(f"{service.url} gave no topology file; check --url, and upgrade the collector")
+    click.echo(answer.body, nl=False)
+    if remark := answer.headers.get(answers.NOTE.lower()):
+        note(f"warning: {remark}")
+
+
+def print_answer(service: Service, route: str, form: str, wants_all: bool = False, **filters: Any) -> None:
     wanted = math.inf if wants_all else filters.get("limit", 0)
     if form == "table" and wanted > limits.ROWS:
         raise UsageError(f"a table has at most {limits.ROWS} rows; add --csv or --json")
@@ -78,10 +110,15 @@ def print_answer(
     elif form == "csv":
         for number, rows in enumerate(pages):
             click.echo(answers.to_csv(route, rows, has_heading=not number), nl=False)
-    elif rows := [row for page in pages for row in page]:
-        print_table(answers.cells(route, rows, lambda cell: cell.replace("\n", "\\n")))
+    elif (rows := [row for page in pages for row in page]) and route == "blame":
+        _print_findings(rows)
+    elif rows:
+        print_table(answers.cells(route, rows, _on_one_line))
+    elif route == "blame":
+        _tell_coverage(service, filters)
+        return
     else:
-        note(if_none)
+        note("nothing matches")
     for remark in pages.notes:
         note(f"warning: {remark}")
     if pages.is_cut and form != "json":

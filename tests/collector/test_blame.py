@@ -35,6 +35,17 @@ def test_a_healthy_network_has_nothing_to_blame(has_trouble, size):
     assert sum(alarms) <= len(alarms) // 100
 
 
+def test_hosts_own_links_are_found_beside_the_networks(size):
+    runs = [lossy_tree.draw_case_with_hosts(SEEDS + number) for number in range(size(3, 40))]
+    assert np.mean([f1(lossy_tree.blamed_with_hosts(flows, lost), faults) for flows, lost, faults in runs]) >= 0.95
+
+
+@pytest.mark.parametrize("has_trouble", [False, True])
+def test_healthy_hosts_are_not_named(has_trouble, size):
+    runs = (draw_case(SEEDS + number, 20_000, None, has_trouble) for number in range(size(3, 100)))
+    assert sum(bool(lossy_tree.blamed_with_hosts(flows, lost)) for flows, lost, _ in runs) <= size(0, 1)
+
+
 def test_the_interval_holds_the_true_rate():
     inside = []
     for number in range(8):
@@ -144,6 +155,22 @@ def test_loss_that_follows_one_host_is_not_a_links(collector):
         assert blame_of(collector, day, events_of(flows, flows.lose(rng), None)) == []
 
 
+def test_two_hosts_behind_one_switch_are_each_named(collector):
+    rng = np.random.default_rng(1)
+    flows = draw_flows(rng, 6000, 6)
+    flows.rates += 0.01 * ((flows.senders == 3) | (flows.senders == 4) | (flows.receivers == 20))
+    assert blame_of(collector, 16, events_of(flows, flows.lose(rng), None)) == []
+    found = blame_of(collector, 16, [], hosts=True)
+    assert {row["host"] for row in found} == {"10.0.0.3", "10.0.0.4", "10.0.0.20"}
+    assert all(row["interval"][0] < 0.01 < row["interval"][1] < 0.02 for row in found)
+
+
+def test_a_heavy_loss_may_be_far_heavier(collector):
+    paths = [1, 2, 3], [1, 2, 4], [1, 5, 3], [6, 2, 4]
+    (row,) = blame_of(collector, 17, [traffic(path, 78_000, 22_000 * (path[:2] == [1, 2])) for path in paths])
+    assert 0.15 < row["interval"][0] < row["loss"] < row["interval"][1] == 1 and "at least 22%" in row["symptom"]
+
+
 def test_a_link_to_the_only_host_of_a_switch_is_still_a_link(collector):
     rng, flows = small_tree(12)
     flows.receivers -= flows.receivers % 2
@@ -222,6 +249,6 @@ def test_a_store_of_version_1_is_migrated_and_a_long_range_is_read_in_coarser_st
     schema.migrate(engine)
     Writer(engine).add(parse_events(lines(an_hour(14))))
     monkeypatch.setattr(limits, "BLAME_ROWS", 20_000)
-    check_an_hour(Suspects(engine).ask(Filters(until=2**52)), 14, 40)
+    check_an_hour(Suspects(engine).page(Filters(until=2**52)).rows, 14, 40)
     assert len(engine.query("SELECT id FROM recipe.events")) == 1
     engine.close()

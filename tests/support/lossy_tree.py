@@ -6,6 +6,7 @@ import numpy as np
 
 from recipe_collector.blame.counts import Counts, Network
 from recipe_collector.blame.findings import find_faults
+from recipe_collector.intake.traffic import address_hash
 from tests.support.collector import traffic
 
 MOST_BACKGROUND = 1e-4
@@ -64,6 +65,19 @@ def break_links(rng, flows, count, least, most):
     return faults
 
 
+def break_hosts(rng, flows, count, least, most):
+    """Each loses on its own link in one direction. Returns the rate of each, by its address."""
+    faults = {}
+    for host in rng.choice(np.unique(flows.senders), count, replace=False).tolist():
+        faults[address_of(host)] = rate = rng.uniform(least, most)
+        flows.rates += rate * ((flows.senders if rng.random() < 0.5 else flows.receivers) == host)
+    return faults
+
+
+def address_of(host):
+    return f"10.0.{host >> 8}.{host & 255}"
+
+
 def trouble_flows(rng, flows, share=0.01, rate=0.02):
     flows.rates += rate * (rng.random(len(flows.sent)) < share)
 
@@ -93,7 +107,7 @@ def events_of(flows, lost, time):
             strict=True,
         )
     ):
-        src, dst = (f"10.0.{host >> 8}.{host & 255}" for host in (sender, receiver))
+        src, dst = address_of(sender), address_of(receiver)
         counts = {"packets": sent - missing, "lost": missing}
         hurt = [{"src": src, "dst": dst, "sport": number % 65536, "dport": 80} | counts] * (missing > 0)
         yield traffic(filter(None, path), **counts, flows=1, lossy_flows=len(hurt), time=time) | {
@@ -125,6 +139,42 @@ def blamed(flows, lost):
     """Links as pairs, and switches as tuples of one."""
     found = [finding.places for finding in findings_of(flows, lost) if finding.is_in_network]
     return {place.switches for places in found for place in places if place.kind == places[0].kind}
+
+
+def draw_case_with_hosts(seed, ports=14, flows_for_a_host=100):
+    """Near Flock's traces: 686 hosts, and of eight bad links most are a host's own."""
+    rng = np.random.default_rng(seed)
+    flows, links = draw_flows(rng, flows_for_a_host * ports**3 // 4, ports), rng.integers(1, 5)
+    faults = break_links(rng, flows, links, 0.002, 0.02) | break_hosts(rng, flows, 8 - links, 0.002, 0.02)
+    return flows, flows.lose(rng), faults
+
+
+def blamed_with_hosts(flows, lost):
+    """From an event for each path and receiver, which names its busiest flow's sender. Hosts come as addresses."""
+    keys = (flows.paths @ (1 << 10 * np.arange(5))) << 12 | flows.receivers
+    order = np.lexsort((-flows.sent, keys))
+    _, starts, sizes = np.unique(keys[order], return_index=True, return_counts=True)
+    busiest, amounts = order[starts], (np.ones(len(lost)), flows.sent, lost, lost > 0)
+    paths, path = np.unique(flows.paths[busiest], axis=0, return_inverse=True)
+    network = Network(paths[paths > 0].astype(np.uint64), (paths > 0).sum(axis=1))
+    hashes = np.array([address_hash(address_of(host)) for host in range(flows.senders.max() + 2)], np.uint64)
+    sums, times = (
+        [np.add.reduceat(one[order].astype(float), starts) for one in amounts],
+        np.zeros(len(starts), np.int64),
+    )
+    worst = np.where(sums[2] > 0, starts + 1, 0).astype(np.uint64) << np.uint64(32)
+    ends = hashes[flows.senders[busiest]], hashes[flows.receivers[busiest]]
+
+    def hurt(row):
+        own = [flow for flow in order[starts[row] : starts[row] + sizes[row]] if lost[flow]]
+        return [{"src": address_of(flows.senders[one]), "dst": address_of(flows.receivers[one])} for one in own[:5]]
+
+    counts = Counts(path, times, times + 10 * SECOND, *sums, worst, *ends)
+    findings = find_faults(network, counts, lambda rows: list(map(hurt, rows)))
+    places = (
+        [one.host] if one.host else [p.switches for p in one.places if p.kind == one.places[0].kind] for one in findings
+    )
+    return {place for some in places for place in some}
 
 
 def f1(found, faults):

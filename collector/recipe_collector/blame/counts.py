@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 Words = NDArray[np.uint64]
 
 
@@ -87,6 +88,11 @@ class Network:
 
     def paths_at(self, place: int) -> Ints:
         return self.paths_by_place.indices[self.paths_by_place.indptr[place] : self.paths_by_place.indptr[place + 1]]
+
+    def hosts_at_end(self, path: int, kind: Kind) -> int:
+        """The place of the path's SENDERS or RECEIVERS."""
+        places = self.places_by_path[[path]].indices
+        return int(places[self.kinds[places] == kind][0])
 
     def is_hosts(self, place: int) -> bool:
         return Kind(self.kinds[place]).is_hosts

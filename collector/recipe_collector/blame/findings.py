@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from recipe_collector.blame.counts import Counts, Floats, Ints, Kind, Network, Place, Totals
+from recipe_collector.blame.counts import Counts, Flags, Floats, Ints, Kind, Network, Place, Totals
+from recipe_collector.blame.hosts import BadHost, bad_hosts
 from recipe_collector.blame.model import Background, log_likelihood
 from recipe_collector.blame.search import Search, Suspect, explain
 from recipe_collector.blame.timing import Timeline
 from recipe_collector.intake.traffic import address_hash
 
 Flow = dict[str, Any]  # As a `traffic` event names one that lost packets.
+HurtIn = Callable[[Ints], Sequence[list[Flow]]]  # Gives the flows that each of some rows names.
 
+_UNDERCOUNT = 7  # So a rate of 1% may be 1.1%, one of 5% may be 8%, and from 12.5% on it may be anything.
 _WINDOW_STEP, _MOST_WINDOWS = 5, 4  # An hour comes down to half a minute, or three usual intervals.
 _EXAMPLE_ROWS = 40  # Each names up to five flows, which is plenty to tell whether they share a host.
 _ONE_HOSTS_SHARE = 0.8  # Of the flows that lost most.
@@ -40,6 +43,7 @@ class Finding:
     hurt: list[Flow] = field(default_factory=list)
     path_ids: list[int] = field(default_factory=list)  # Of those rows, as the store has them.
     host: str | None = None  # That the losses follow.
+    is_traceable: bool = True  # Whether its paths alone show when it began.
     kind: str = "loss"  # One of FINDING_KINDS.
 
     @property
@@ -54,12 +58,15 @@ def _windows(counts: Counts) -> list[Ints]:
     return list({len(rows): rows for rows in found}.values())
 
 
-def _suspects(network: Network, counts: Counts) -> Iterator[tuple[Suspect, Search]]:
-    windows, known = _windows(counts), dict[int, None]()
+def _suspects(network: Network, counts: Counts, whole: Search | None) -> Iterator[tuple[Suspect, Search]]:
+    """`whole` is the search on all rows, if that has been done."""
+    windows, known = _windows(counts) if len(counts.end) else [], dict[int, None]()
     for number, rows in enumerate(windows):
-        paths = network.totals(counts[rows] if number else counts)
-        if paths.lost.any():
-            search = explain(network, paths, list(known), math.log(len(windows)) * bool(number))
+        if counts.lost[rows].any():
+            doubt = math.log(len(windows)) * bool(number)
+            search = (
+                whole if whole and not number else explain(network, network.totals(counts[rows]), list(known), doubt)
+            )
             seen = set(known)
             for suspect in search.suspects:
                 if seen.isdisjoint((suspect.place, *suspect.alike)):
@@ -76,14 +83,19 @@ def _estimate(paths: Totals, background: Background, others: Floats) -> tuple[fl
         near = np.flatnonzero(weights > 1e-4)
         rates = np.geomspace(rates[max(near[0] - 1, 0)], rates[min(near[-1] + 1, len(rates) - 1)], 80)
     low, middle, high = np.interp([0.025, 0.5, 0.975], (weights.cumsum() - weights / 2) / weights.sum(), tried).tolist()
-    return middle, low, high
+    return _widened(middle, low, high)
 
 
-def _describe(network: Network, counts: Counts, suspect: Suspect, search: Search) -> Finding:
-    crosses = np.zeros(len(network.lengths), bool)
-    crosses[paths := network.paths_at(suspect.place)] = True
-    rows, others = np.flatnonzero(crosses[counts.path]), np.maximum(search.faults - suspect.rate, 0)
-    own = counts[rows]
+def _widened(middle: float, low: float, high: float) -> tuple[float, float, float]:
+    """Heavy loss stalls the flows that would show it, and takes their retransmissions too: 60% reads as about 20%."""
+    return middle, low, high / max(1 - _UNDERCOUNT * high, high)
+
+
+def _describe(
+    network: Network, counts: Counts, rows: Ints, suspect: Suspect, search: Search, others: Floats
+) -> Finding:
+    """`rows` are the counts that crossed it, and `others` what other faults take from each path."""
+    own, paths = counts[rows], np.unique(counts.path[rows])
     timeline = Timeline(network, own, others, search.background, search.rates)
     first, end = timeline.period()
     since, change, until = timeline.ends[[first, timeline.last_change(first, end), end - 1]].tolist()
@@ -110,6 +122,35 @@ def _describe(network: Network, counts: Counts, suspect: Suspect, search: Search
         totals,
         examples,
     )
+
+
+def _of_place(network: Network, counts: Counts, is_left: Flags, suspect: Suspect, search: Search) -> Finding:
+    crosses = np.zeros(len(network.lengths), bool)
+    crosses[network.paths_at(suspect.place)] = True
+    rows, others = np.flatnonzero(crosses[counts.path] & is_left), np.maximum(search.faults - suspect.rate, 0)
+    return _describe(network, counts, rows, suspect, search, others)
+
+
+def _of_host(network: Network, counts: Counts, host: BadHost, search: Search) -> Finding:
+    place = network.hosts_at_end(int(counts.path[host.rows[0]]), host.kind)
+    return _describe(
+        network, counts, host.rows, Suspect(place, host.rate, host.evidence), search, search.faults_in_network()
+    )
+
+
+def _named_hosts(
+    network: Network, counts: Counts, search: Search, hurt_in: HurtIn
+) -> Iterator[tuple[Finding, BadHost]]:
+    """An event names the ends of its busiest flow, so the flows that lost packets must bear a host out."""
+    hosts = list(bad_hosts(network, counts, search))
+    findings = [_of_host(network, counts, host, search) for host in hosts]
+    _add_hurt(findings, hurt_in)
+    for finding, host in zip(findings, hosts, strict=True):
+        end, hashes = ("src", counts.sender) if host.kind == Kind.SENDERS else ("dst", counts.receiver)
+        own = [flow for flow in finding.hurt if address_hash(flow[end]) == hashes[host.rows[0]]]
+        if len(own) > len(finding.hurt) / 2:
+            finding.host, finding.hurt, finding.is_traceable = own[0][end], own, False
+            yield finding, host
 
 
 def _is_cleared(counts: Counts, finding: Finding, end: str, host: str) -> bool:
@@ -139,11 +180,26 @@ def _consider_hosts(counts: Counts, finding: Finding) -> None:
         finding.places.reverse()
 
 
-def find_faults(network: Network, counts: Counts, hurt_in: Callable[[Ints], Sequence[list[Flow]]]) -> list[Finding]:
-    """The strongest evidence first. `hurt_in` gives the flows that each of some rows names."""
-    findings = [_describe(network, counts, *found) for found in _suspects(network, counts)]
+def _add_hurt(findings: list[Finding], hurt_in: HurtIn) -> None:
     hurt = iter(hurt_in(np.concatenate([finding.rows for finding in findings])) if findings else ())
     for finding in findings:
         finding.hurt = [flow for _ in finding.rows for flow in next(hurt)]
+
+
+def find_faults(network: Network, counts: Counts, hurt_in: HurtIn) -> list[Finding]:
+    """The strongest evidence first. A bad host could pass for its switch's links, so they are judged without it."""
+    whole = explain(network, network.totals(counts), [], 0) if counts.lost.any() else None
+    hosts, is_left = (
+        list(_named_hosts(network, counts, whole, hurt_in)) if whole else [],
+        np.ones(len(counts.lost), bool),
+    )
+    for _, host in hosts:
+        is_left[host.rows] = False
+    suspects = _suspects(network, counts[is_left], None) if hosts else _suspects(network, counts, whole)
+    findings = [_of_place(network, counts, is_left, *found) for found in suspects]
+    _add_hurt(findings, hurt_in)
+    for finding in findings:
         _consider_hosts(counts, finding)
+    named = {finding.host for finding, _ in hosts}
+    findings = [finding for finding in findings if finding.host not in named] + [finding for finding, _ in hosts]
     return sorted(findings, key=lambda finding: -finding.evidence)

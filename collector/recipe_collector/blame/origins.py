@@ -68,7 +68,7 @@ class Origins:
         if len(self._known) > _MOST_PLACES:
             self._known.clear()
         for finding in findings:
-            if finding.is_from_the_first and finding.path_ids:
+            if finding.is_from_the_first and finding.path_ids and finding.is_traceable:
                 known = self._trace(losses, finding, deadline)
                 finding.since, finding.is_from_the_first = known.since, not known.is_start
                 # Where no health was found, older events may yet be sent.

@@ -23,8 +23,8 @@ _MOST_ON_MOST_PATHS = (
     3  # Faults that may stand in for a high background. With more, any background could be so explained.
 )
 LEAST_WITNESSES = 4  # Two or three flows with trouble of their own often share a link by chance.
-_ODDS = 10  # That a place must reach, from a start of one against the number of its kind.
-_FEWEST_PLACES = 100  # A small network is taken to have that many, or it would need next to no evidence.
+ODDS = 10  # That a place must reach, from a start of one against the number of its kind.
+FEWEST_PLACES = 100  # A small network is taken to have that many, or it would need next to no evidence.
 _ALIKE = math.log(10)  # Two explanations within that factor are not told apart.
 _ABOVE_BACKGROUND = 6  # A path has about six links, so a fault must at least double its losses.
 _LEAST_RATE, _MOST_RATE = 1e-5, 0.7  # TCP shows neither less nor more.
@@ -56,12 +56,19 @@ class Search:
         self._network, self._paths, self.background = network, paths, background
         self.suspects: list[Suspect] = []
         self.faults = np.zeros(len(paths.sent))  # By path.
-        self._needed = np.log(_ODDS * np.maximum(np.bincount(network.kinds), _FEWEST_PLACES))[network.kinds] + doubt
+        self._needed = np.log(ODDS * np.maximum(np.bincount(network.kinds), FEWEST_PLACES))[network.kinds] + doubt
 
     @property
     def rates(self) -> Floats:
         least = min(max(_ABOVE_BACKGROUND * self.background.rate, _LEAST_RATE), _MOST_RATE / _RATE_STEP)
         return np.geomspace(least, _MOST_RATE, math.ceil(math.log(_MOST_RATE / least, _RATE_STEP)) + 1)
+
+    def faults_in_network(self) -> Floats:
+        """By path, without those that are put down to hosts."""
+        faults = np.zeros(len(self.faults))
+        for suspect in (one for one in self.suspects if not self._network.is_hosts(one.place)):
+            faults[self._network.paths_at(suspect.place)] += suspect.rate
+        return faults
 
     def _gains(self, rows: Ints, rates: Floats) -> Floats:
         """By path and rate."""

@@ -2,14 +2,17 @@
 
 import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from recipe_collector import limits
-from recipe_collector.errors import BusyError
+from recipe_collector.blame.faults import SHOWN_FLOWS, is_fresh, rounded
+from recipe_collector.errors import BusyError, StoreError
 from recipe_collector.questions.answers import Row, time_text
+from recipe_collector.questions.asking import Page
 from recipe_collector.questions.filters import Filters
+from recipe_collector.questions.network import Network
 from recipe_collector.store.engines import Engine
 
 if TYPE_CHECKING:
@@ -17,10 +20,10 @@ if TYPE_CHECKING:
     from recipe_collector.blame.findings import Finding
     from recipe_collector.blame.origins import Origins
 
-_FLOW, _SHOWN_FLOWS = ("src", "dst", "sport", "dport"), 10
+_FLOW = "src", "dst", "sport", "dport"
 _RECENT_SPAN, _RECENT_SECONDS = 900, 10  # The metrics' range, and how long an answer serves them: about one scrape.
-_FRESH_SECONDS, _FRESH_INTERVALS = 90, 2  # Counts that are older than both together say nothing of the present.
 _REST_FOR_EACH_SECOND = 10  # So that the metrics take a tenth of a processor at most.
+_TOO_MANY = "there are too many faults to look at all, so these are the worst; narrow the time range"
 
 
 def _kind_of(place: "Place") -> str:
@@ -41,19 +44,14 @@ def _hurt(finding: "Finding") -> list[Row]:
     lost: Counter[tuple[object, ...]] = Counter()
     for flow in finding.hurt:
         lost[tuple(map(flow.get, _FLOW))] += flow["lost"]
-    return [dict(zip(_FLOW, flow, strict=True)) for flow, _ in lost.most_common(_SHOWN_FLOWS)]
-
-
-def _rounded(rates: tuple[float, ...]) -> list[float]:
-    return [float(f"{rate:.3g}") for rate in rates]
+    return [dict(zip(_FLOW, flow, strict=True)) for flow, _ in lost.most_common(SHOWN_FLOWS)]
 
 
 def _rows(finding: "Finding", filters: Filters, pause: float) -> Iterator[Row]:
     """One for each link that the paths cannot tell from the others."""
-    (loss, *interval), (loss_now, *interval_now) = _rounded(finding.loss), _rounded(finding.last_loss)
+    (loss, *interval), (loss_now, *interval_now) = rounded(finding.loss), rounded(finding.last_loss)
     totals, first = finding.totals, finding.places[0]
-    fresh_until = finding.until + _FRESH_INTERVALS * finding.last_interval + (_FRESH_SECONDS + pause) * 1e6
-    ongoing = (fresh_until >= time.time() * 1e6 or None) if finding.is_to_the_last else False
+    ongoing = (is_fresh(finding.until, finding.last_interval, pause) or None) if finding.is_to_the_last else False
     outlasts_range = ongoing or (finding.is_to_the_last and filters.until is not None)
     facts = {
         "loss": loss,
@@ -74,12 +72,29 @@ def _rows(finding: "Finding", filters: Filters, pause: float) -> Iterator[Row]:
 
     def row(kind: str, place: Row, alike: list["Place"]) -> Row:
         others = {"alike": list(map(_place, alike)), "alike_places": list(map(_kind_of, alike))}
-        return {"kind": finding.kind, "place": kind} | place | facts | others | {"hurt": _hurt(finding)}
+        return (
+            {"kind": finding.kind, "place": kind}
+            | place
+            | facts
+            | others
+            | {"hurt": _hurt(finding), "source": "inference", "remarks": []}
+        )
 
     if finding.host:
         yield row("host", {"host": finding.host}, finding.places)
     for place in () if finding.host else (place for place in finding.places if place.kind == first.kind):
         yield row(_kind_of(place), _place(place), [other for other in finding.places if other != place])
+
+
+def _add_ports(rows: list[Row], network: Network) -> None:
+    """To the links that lack them, where only one link is known between their two switches."""
+    lacking = {tuple(row["link"]): row for row in rows if row["place"] == "link" and "ports" not in row}
+    found = defaultdict(list)
+    for link in network.pairing.links.all() if lacking else ():
+        if (ends := (link.near.about.id, link.far.about.id)) in lacking:
+            found[ends].append(link)
+    for ends, links in found.items():
+        lacking[ends] |= {"ports": list(links[0].ports)} if len(links) == 1 else {}
 
 
 def _is_asked_for(row: Row, filters: Filters) -> bool:
@@ -88,36 +103,60 @@ def _is_asked_for(row: Row, filters: Filters) -> bool:
 
 
 class Suspects:
-    def __init__(self, engine: Engine, pause: Callable[[], float] = float) -> None:
-        """`pause` gives the seconds that senders now wait between their batches."""
-        self._engine, self._pause, self._turn = engine, pause, threading.Lock()
+    def __init__(self, engine: Engine, pause: Callable[[], float] = float, network: Network | None = None) -> None:
+        """`pause` gives the seconds that senders now wait between their batches. `network` has the agents."""
+        self._engine, self._pause, self._network, self._turn = engine, pause, network, threading.Lock()
         self._recent: tuple[float, list[Row]] = 0, []
         self._origins: Origins | None = None
 
-    def ask(self, filters: Filters, hosts: bool = False) -> list[Row]:
-        """With `hosts`, also the losses that are not the network's."""
+    def _find(self, filters: Filters, hosts: bool, traces_back: bool) -> tuple[list[Row], list[str]]:
+        """The witnessed faults that go on come first, then those that have ended, and then the inferred ones."""
+        from recipe_collector.blame.flapping import Flapping
+        from recipe_collector.blame.joining import Witnesses, join_flaps
         from recipe_collector.blame.origins import Origins
         from recipe_collector.blame.reading import Losses
 
+        witnesses = Witnesses(self._engine, self._network, filters) if self._network else None
+        faults = witnesses.faults() if witnesses else []
+        notes = [*self._network.warnings(), *[_TOO_MANY] * witnesses.is_cut] if self._network and witnesses else []
+        until = round((time.time() + limits.AHEAD_SECONDS) * 1e6) if filters.until is None else filters.until
+        findings: list[Finding] = []
+        try:
+            troubled = {fault.switches for fault in faults}
+            faults = join_flaps([*faults, *Flapping(self._engine, filters.since, until).find(troubled)])
+            losses = Losses(self._engine, filters.since, filters.until)
+            findings = losses.findings()
+            findings = list(witnesses.overrule(findings, faults)) if witnesses else findings
+            findings = [finding for finding in findings if hosts or finding.is_in_network]
+            if traces_back:
+                self._origins = self._origins or Origins()
+                self._origins.trace(losses, findings)
+        except StoreError as error:
+            if not faults:
+                raise
+            notes.append(f"the decoders' events were left out: {error}")
+        faults.sort(key=lambda fault: (fault.has_ended, -fault.lost, fault.switches))
+        rows = [fault.row(self._pause(), filters.until is not None) for fault in faults]
+        rows += (row for finding in findings for row in _rows(finding, filters, self._pause()))
+        if self._network:
+            _add_ports(rows, self._network)
+        return rows, notes
+
+    def page(self, filters: Filters, hosts: bool = False) -> Page:
+        """With `hosts`, also the losses that are not the network's."""
         if not self._turn.acquire(timeout=limits.QUERY_SECONDS):  # One may take several hundred MB.
             raise BusyError("the collector is busy with another `blame`; try again")
         try:
-            losses, self._origins = Losses(self._engine, filters.since, filters.until), self._origins or Origins()
-            findings = [finding for finding in losses.findings() if hosts or finding.is_in_network]
-            self._origins.trace(losses, findings)
+            rows, notes = self._find(filters, hosts, traces_back=True)
         finally:
             self._turn.release()
-        rows = (row for finding in findings for row in _rows(finding, filters, self._pause()))
-        return [row for row in rows if _is_asked_for(row, filters)][: filters.limit]
+        return Page([row for row in rows if _is_asked_for(row, filters)][: filters.limit], None, notes)
 
     def recent(self) -> list[Row]:
-        """Those that still lose packets, for the metrics. It waits for no question, and is for one thread."""
-        from recipe_collector.blame.reading import Losses
-
+        """Those that go on, for the metrics. It waits for no question, and is for one thread."""
         if time.monotonic() >= self._recent[0]:
             start = time.monotonic()
-            findings = Losses(self._engine, round((time.time() - _RECENT_SPAN) * 1e6), None).findings()
-            rows = [row for one in findings if one.is_in_network for row in _rows(one, Filters(), self._pause())]
+            rows, _ = self._find(Filters(round((time.time() - _RECENT_SPAN) * 1e6)), hosts=False, traces_back=False)
             fresh_for = max(_RECENT_SECONDS, _REST_FOR_EACH_SECOND * (time.monotonic() - start))
             self._recent = start + fresh_for, [row for row in rows if row["ongoing"]]
         return self._recent[1]

@@ -46,3 +46,47 @@ groups:
           severity: warning
         annotations:
           summary: '"{{ $labels.work }}" fails on {{ $labels.instance }}, so do not trust its silence.'
+      - alert: RecipeTrafficVanishes
+        expr: recipe_collector_fault{kind=~"black_hole|loop|mtu|filter|no_route"} == 1
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            {{ or $labels.switch (printf "The link from %s to %s" $labels.from $labels.to) }} has a fault of the kind
+            {{ $labels.kind }}, so whole flows fail. `recipe-collector blame` says what to check.
+      - alert: RecipeLinkUnsteady
+        expr: recipe_collector_fault{kind=~"slow|flapping"} == 1
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: The link from {{ $labels.from }} to {{ $labels.to }} is {{ $labels.kind }}.
+      - alert: RecipeLinkLoses
+        expr: rate(recipe_collector_link_lost_packets_total[5m]) > 0.001 * rate(recipe_collector_link_packets_total[5m])
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Port {{ $labels.port }} of {{ $labels.from }} has long lost over 0.1% on its way to {{ $labels.to }}.
+      - alert: RecipeSwitchDrops
+        expr: rate(recipe_collector_dropped_packets_total{reason=~"queue|loop|no_neighbour"}[5m]) > 100
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ $labels.switch }} keeps dropping packets for the reason {{ $labels.reason }}. See `recipe-collector drops`.'
+      - alert: RecipeAgentSilent
+        expr: recipe_collector_agents{state="silent"} > 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: A switch has stopped reporting, so its links are not watched. `recipe-collector agents` names it.
+      - alert: RecipeSwitchesDisagree
+        expr: recipe_collector_shared_ids > 0 or recipe_collector_codes > 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Two switches share an ID, or their codes differ. `recipe-collector agents` names them.

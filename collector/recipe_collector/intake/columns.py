@@ -74,7 +74,7 @@ def flatten(paths: Sequence[Path | None]) -> Paths:
     return Paths(values, ends, sums(mix(mix(values, np.ones(1)), places + 1), ends))
 
 
-def microseconds(times: Sequence[datetime], corrections: NDArray[np.int64]) -> NDArray[np.uint64]:
+def microseconds(times: Sequence[datetime], corrections: NDArray[Any]) -> NDArray[np.uint64]:
     """Less so many seconds each."""
     seconds = np.fromiter(map(datetime.timestamp, times), float, len(times))
     if len(times) and not 0 <= seconds.min() <= seconds.max() < _LAST_SECOND:

@@ -3,7 +3,7 @@
 import json
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from operator import attrgetter
@@ -17,6 +17,7 @@ from recipe_collector import limits
 from recipe_collector.errors import UnreadableError
 from recipe_collector.intake.columns import Paths, days_of, flatten, microseconds, mix, sums
 from recipe_collector.intake.models import column_of, model_of
+from recipe_collector.intake.reports import check_report, report_columns
 from recipe_collector.intake.traffic import TrafficEvent, traffic_columns
 from recipe_events.flows import FLOW_FIELDS
 from recipe_events.presence import PRESENCE_FIELDS, PULSE_FIELDS
@@ -42,7 +43,8 @@ _Event = model_of(
     "Event", (one for one in _FIELDS.values() if one.is_required or one.is_column or one.name in _ALSO_READ)
 )
 _read_event, _read_type = msgspec.json.Decoder(_Event).decode, msgspec.json.Decoder(_Typed).decode
-_READ_OTHER = {
+_READ_OTHER: dict[str, Callable[[bytes], Any]] = {
+    "report": check_report,
     "traffic": msgspec.json.Decoder(TrafficEvent).decode,
     "pulse": msgspec.json.Decoder(model_of("Pulse", PULSE_FIELDS.values())).decode,
 }
@@ -70,9 +72,10 @@ class Rows:
 
     columns: dict[str, Any]
     paths: Paths  # That of each row, and then the previous one of each.
-    traffic: dict[str, Any]  # The columns of two other tables.
+    traffic: dict[str, Any]  # The columns of three other tables.
     pulses: dict[str, Any]
-    events: int  # Of all three.
+    reports: dict[str, Any]
+    events: int  # Of all four.
     skipped: int
     ahead: list[int]  # For each batch, its events that are dated in the future.
 
@@ -180,8 +183,9 @@ def rows_of(batches: Sequence[Batch]) -> Rows:
         traffic[name] = np.array(list(map(attrgetter(name), batches)), np.uint64)[owners]
     events, times, _ = joined([batch.others["pulse"] for batch in batches])
     pulses = {"day": days_of(times), "time": times, "run": column_of(PULSE_FIELDS["run"], events)}
+    reports = report_columns(*joined([batch.others["report"] for batch in batches])[:2])
     counts = sum(map(len, batches)), sum(batch.skipped for batch in batches)
-    return Rows(columns, paths, traffic, pulses, *counts, ahead.tolist())
+    return Rows(columns, paths, traffic, pulses, reports, *counts, ahead.tolist())
 
 
 def parse_events(text: bytes, first_line: int = 1) -> Rows:

@@ -21,9 +21,15 @@ def _parsed_type(one: Field) -> Any:
     if one.record:
         part = model_of(one.record.__name__, (inner for inner in fields_of(one.record).values() if inner.is_required))
         return Annotated[list[part], msgspec.Meta(max_length=_MOST_RECORDS)]  # type: ignore[valid-type]
+    if one.form == Form.TEXT:
+        return Annotated[str, msgspec.Meta(max_length=one.most)]
     return {
         **dict.fromkeys((Form.CHOICE, Form.OPTIONAL_CHOICE, Form.ADDRESS), str),
         **dict.fromkeys((Form.PATH, Form.OPTIONAL_PATH), Path),
+        Form.TEXTS: Annotated[list[str], msgspec.Meta(max_length=_MOST_RECORDS)],
+        Form.SWITCHES: Annotated[list[Annotated[int, msgspec.Meta(ge=0)]], msgspec.Meta(max_length=_MOST_RECORDS)],
+        Form.SWITCH: Annotated[int, msgspec.Meta(ge=1)],
+        Form.SIGNED_FRACTION: Annotated[float, msgspec.Meta(ge=-1e12, le=1e12)],
         Form.FLAG: bool,
         Form.NUMBER: Annotated[int, msgspec.Meta(ge=0, le=one.most)],
         Form.FRACTION: Annotated[float, msgspec.Meta(ge=0, le=one.most)],

@@ -40,7 +40,13 @@ COLUMNS = {  # New ones go at the end, since programs may read CSV by position.
         "loss_now",
         "ongoing",
         "start_seen",
+        "ports",
+        "source",
+        "check",
     ),
+    "counts": ("link", "ports", "packets", "compared", "lost", "loss", "delay", "extra_delay", "last"),
+    "drops": ("switch", "port", "out_port", "reason", "kernel_reason", "packets", "unusual", "last", "example"),
+    "agents": ("agent", "id", "state", "last", "code", "version", "clock_offset", "trouble"),
     "decoders": ("decoder", "last", "silent", "dropped", "clock_offset"),
 }
 _EPOCH = datetime(1970, 1, 1)
@@ -56,15 +62,22 @@ def time_text(microseconds: object) -> str:
 def _holders(rows: Sequence[Row]) -> Iterator[Row]:
     for row in rows:
         yield row
-        yield from row["paths"] if row.get("event") == "multipath" else () if "event" in row else row.get("alike", ())
+        if "event" in row:
+            yield from row["paths"] if row["event"] == "multipath" else ()
+        else:
+            yield from (
+                part for name in ("alike", "hurt", "flows") if isinstance(row.get(name), list) for part in row[name]
+            )
 
 
 def add_names(rows: Sequence[Row], names: "Names") -> None:
     """Without a topology, those that a decoder gave stay."""
-    for holder in _holders(rows) if names.topology else ():
+    for holder in _holders(rows) if names.topology or names.told else ():
         for field, named in _NAMED.items():
             if field in holder and (field != "link" or "event" not in holder) and _is_path(holder[field]):
-                holder[named] = names.of(holder[field])
+                given, found = holder.get(named), names.of(holder[field])
+                is_kept = not names.topology and isinstance(given, list) and len(given) == len(found)
+                holder[named] = [old or new for old, new in zip(given or (), found, strict=True)] if is_kept else found
         if isinstance(holder.get("switch"), int) and "event" not in holder:
             (holder["name"],) = names.of([holder["switch"]])
 
@@ -98,18 +111,56 @@ def _place_text(kind: str, place: Row) -> str:
     return PLACE_KINDS[kind].text.format_map(spelled)
 
 
+def _duration(seconds: float | None) -> str:
+    return _UNKNOWN if seconds is None else f"{float(f'{1000 * seconds:.2g}'):g} ms"
+
+
+def _ends_text(row: Row) -> str:
+    if row["place"] not in ("link", "switch"):
+        return str(row["suspect"])
+    ids, names = (row["link"], row.get("names")) if row["place"] == "link" else ([row["switch"]], [row.get("name")])
+    ends = zip_longest(ids, names or (), row.get("ports") or ())
+    return " and ".join(f"port {port} of " * bool(port) + str(name or switch) for switch, name, port in ends)
+
+
 def describe_findings(rows: Sequence[Row]) -> None:
     """Add the words for each, once it has its names."""
     for row in rows:
         kind = FINDING_KINDS[row["kind"]]
         row["suspect"] = _place_text(row["place"], row)
         words, loss = (kind.doing, row["loss_now"]) if row["ongoing"] else (kind.did, row["loss"])
-        row["symptom"] = words.format(loss=percent(loss, 2))
+        facts = row | {"loss": percent(loss, 2), "delay": _duration(row.get("extra_delay")), "where": _ends_text(row)}
+        if row["source"] == "inference" and row["interval"][1] >= 1:
+            facts["loss"] = f"at least {facts['loss']}"
+        row["symptom"], row["check"] = (
+            words.format_map(facts),
+            " ".join([kind.check.format_map(facts), *row.pop("remarks")]),
+        )
         row["alike_suspects"] = list(map(_place_text, row.pop("alike_places"), row["alike"]))
 
 
+def _example(row: Row) -> str:
+    flow = next(iter(row["flows"]), None)
+    ends = "{proto} {src} {sport} > {dst} {dport}".format_map(flow) if flow else ""
+    return f"{ends} by {_path_text(flow, 'path')}" if flow and flow["path"] else ends
+
+
+def _trouble(row: Row) -> str:
+    signs = {"shares_id": "another has its ID", "other_code": "its code differs", "wrong_clock": "its clock is wrong"}
+    return "; ".join(
+        [text for key, text in signs.items() if row[key]] + [row["drops_unknown"]] * bool(row["drops_unknown"])
+    )
+
+
 _SPELLED: dict[str, Callable[[Row], str]] = {
-    "loss": lambda row: percent(row["loss"]),
+    "loss": lambda row: _UNKNOWN if row["loss"] is None else percent(row["loss"]),
+    "lost": lambda row: _UNKNOWN if row["lost"] is None else str(row["lost"]),
+    "delay": lambda row: _duration(row["delay"]),
+    "extra_delay": lambda row: _duration(row["extra_delay"]),
+    "ports": lambda row: " > ".join(row.get("ports") or ()),
+    "id": lambda row: str(row["switch"]),
+    "example": _example,
+    "trouble": _trouble,
     "loss_now": lambda row: percent(row["loss_now"]) if row.get("loss_now") is not None else "",
     "ongoing": lambda row: {True: "yes", False: "no", None: _UNKNOWN}[row.get("ongoing")],
     "clock_offset": lambda row: (

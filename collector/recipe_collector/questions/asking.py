@@ -46,11 +46,11 @@ def _counted(filters: Filters) -> tuple[str, ...]:
     return *_PROVEN, *["decoded"] * filters.provisional
 
 
-def _slice(filters: Filters) -> str:
+def slice_of(filters: Filters) -> str:
     return f"LIMIT {filters.after[0] if filters.after else 0:d}, {filters.limit:d}"
 
 
-def _ranking(filters: Filters, rows: list[Row], notes: Sequence[str] = ()) -> Page:
+def ranking(filters: Filters, rows: list[Row], notes: Sequence[str] = ()) -> Page:
     passed = len(rows) + (filters.after[0] if filters.after else 0)
     return Page(rows, (passed, 0) if len(rows) == filters.limit else None, notes)
 
@@ -175,7 +175,7 @@ class Questions:
             f"SELECT switches, flows, total, last FROM ({by_ends}) "
             "ARRAY JOIN all_hops AS switches, weights AS flows, latests AS last "
             f"{where(*on_path('switches', filters.through, filters.link))} "
-            f"ORDER BY flows DESC, switches {_slice(filters)}"
+            f"ORDER BY flows DESC, switches {slice_of(filters)}"
         )
         rows = [
             {
@@ -186,26 +186,26 @@ class Questions:
             }
             for row in found
         ]
-        return _ranking(filters, rows, add_volumes(self._engine, filters, rows, "path"))
+        return ranking(filters, rows, add_volumes(self._engine, filters, rows, "path"))
 
-    def links(self, filters: Filters) -> Page:
+    def links(self, filters: Filters, with_volumes: bool = True) -> Page:
         found = self._engine.query(
             f"SELECT near, far, sum(weight) AS flows, max(latest) AS last FROM ({self._by_path(filters)}) "
             "ARRAY JOIN arrayPopBack(hops) AS near, arrayPopFront(hops) AS far "
-            f"GROUP BY near, far ORDER BY flows DESC, near, far {_slice(filters)}"
+            f"GROUP BY near, far ORDER BY flows DESC, near, far {slice_of(filters)}"
         )
         rows = [
             {"link": [int(row["near"]), int(row["far"])], "flows": int(row["flows"]), "last": time_text(row["last"])}
             for row in found
         ]
-        return _ranking(filters, rows, add_volumes(self._engine, filters, rows, "link"))
+        return ranking(filters, rows, add_volumes(self._engine, filters, rows, "link") if with_volumes else ())
 
     def switches(self, filters: Filters) -> Page:
         """`tier` is how near the end of a path each has been seen: 0 for one that has hosts."""
         depth = "least(indexOf(hops, hop), indexOf(reverse(hops), hop)) - 1"
         found = self._engine.query(
             f"SELECT hop, sum(weight) AS flows, min({depth}) AS tier FROM ({self._by_path(filters)}) "
-            f"ARRAY JOIN arrayDistinct(hops) AS hop GROUP BY hop ORDER BY flows DESC, hop {_slice(filters)}"
+            f"ARRAY JOIN arrayDistinct(hops) AS hop GROUP BY hop ORDER BY flows DESC, hop {slice_of(filters)}"
         )
         rows = [{"switch": int(row["hop"]), "flows": int(row["flows"]), "tier": int(row["tier"])} for row in found]
-        return _ranking(filters, rows)
+        return ranking(filters, rows)

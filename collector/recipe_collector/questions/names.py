@@ -1,7 +1,7 @@
-"""Switches by name, where a topology gives them one."""
+"""Switches by name, where a topology or an agent gives them one."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -17,12 +17,17 @@ def _folded(name: str) -> str:
 
 
 class Names:
-    def __init__(self, topology: Topology | None) -> None:
+    def __init__(self, topology: Topology | None, told: Mapping[int, str] | None = None) -> None:
+        """`told` are the agents' own names. They stand in where the topology has none."""
         self.topology = topology
         self._ids = {node.name: node.id for node in topology.switches if node.id} if topology else {}
         self._names: dict[int | None, str] = {switch_id: name for name, switch_id in self._ids.items()}
         if topology and not self._ids:
             raise RecipeError(f"{topology.name} gives no switch an ID; add them, or leave the topology out")
+        self.told = {switch: name for switch, name in (told or {}).items() if switch not in self._names}
+        self.told = {switch: name for switch, name in self.told.items() if name not in self._ids}
+        self._names |= self.told.items()
+        self._ids |= {name: switch for switch, name in self.told.items()}
 
     def of(self, path: Iterable[int | None]) -> list[str | None]:
         return list(map(self._names.get, path))
@@ -41,7 +46,7 @@ class Names:
             raise UsageError(f"{text[:60]!r} could be {spell(list(map(repr, alike)))}; write it as one of them")
         if alike:
             return self._ids[alike[0]]
-        other = "a name from the topology" if self.topology else "run the collector with --topology to use names"
+        other = "a name from the topology" if self._ids else "run the collector with --topology to use names"
         raise UsageError(f"there is no switch {text[:60]!r}; give its ID, or {other}")
 
     def drawing(self) -> dict[str, Any]:

@@ -14,14 +14,14 @@ from pathlib import Path
 from typing import Any
 
 from recipe_collector.store.engines import LONG_SECONDS, Engine, within
-from recipe_collector.store.retention import sizes_by_day
+from recipe_collector.store.retention import TIMED, UNDATED, sizes_by_day
 from recipe_collector.store.schema import DATABASE, MIGRATIONS, SHARDING, migrate, table
 from recipe_common.errors import RecipeError
 
 VERSION = 1
 _MANIFEST = "manifest.json"
 _ROWS_IN_A_PART = 100_000
-_TIMED = "events", "traffic"
+_SAVED = [name for name in SHARDING if name != "reports"]  # Those are soon paired, and then in other tables.
 
 
 class _Pipe(io.RawIOBase):
@@ -46,10 +46,10 @@ def _slices(where: str, key: str, rows: int) -> list[str]:
 
 def _parts(engine: Engine, name: str) -> Iterator[str]:
     """Conditions that cut the table into parts of a bounded size."""
-    if name == "decoders":
+    if name in UNDATED:
         yield "1"
         return
-    second = "intDiv(time, 1000000)" if name in _TIMED else "toUInt64(0)"
+    second = "intDiv(time, 1000000)" if name in TIMED else "toUInt64(0)"
     for day in sorted({day for server in engine.each_server() for day in sizes_by_day(server)}):
         on_day = f"day = toDate(toUInt16({day}))"
         seconds = engine.query(
@@ -60,7 +60,7 @@ def _parts(engine: Engine, name: str) -> Iterator[str]:
         for row in seconds:
             rows, end = rows + int(row["found"]), (int(row["moment"]) + 1) * 10**6
             if rows >= _ROWS_IN_A_PART // 2 or row is seconds[-1]:
-                span = f" AND time >= {first} AND time < {end}" * (name in _TIMED)
+                span = f" AND time >= {first} AND time < {end}" * (name in TIMED)
                 yield from _slices(on_day + span, SHARDING[name], rows)
                 first, rows = end, 0
 
@@ -69,7 +69,7 @@ def backup_of(engine: Engine) -> Iterator[bytes]:
     """In pieces. It has all that was acknowledged before its start."""
     pipe, tables = _Pipe(), {}
     with zipfile.ZipFile(pipe, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name in reversed(SHARDING):  # The paths last, so that each event in it has its own.
+        for name in reversed(_SAVED):  # The paths last, so that each event in it has its own.
             own = f"SELECT name FROM system.columns WHERE database = '{DATABASE}' AND table = '{name}'"
             columns, parts = [row["name"] for row in engine.query(own)], list[str]()
             for where in _parts(engine, name):
@@ -108,7 +108,7 @@ def restore(engine: Engine, archive: zipfile.ZipFile, manifest: dict[str, Any]) 
     if manifest["store"] > len(MIGRATIONS):
         raise RecipeError(f"the backup's store is of version {manifest['store']}; upgrade recipe-xdp")
     migrate(engine)
-    for name in filter(manifest["tables"].__contains__, SHARDING):
+    for name in filter(manifest["tables"].__contains__, _SAVED):
         target = f"{table(engine, name)} ({', '.join(manifest['tables'][name]['columns'])})"
         for part in manifest["tables"][name]["parts"]:
             try:

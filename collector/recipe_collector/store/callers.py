@@ -39,6 +39,7 @@ class Call(NamedTuple):
     offset: float | None
     correction: int | None
     time: float  # Of its arrival, by our clock.
+    agent: str = ""  # The name of an agent, which is no decoder.
 
 
 @dataclass
@@ -64,8 +65,14 @@ class Callers:
         last = f"SELECT name, argMax(correction, seen) AS last FROM {self._table} GROUP BY name HAVING last != 0"
         self._corrections = {row["name"]: int(row["last"]) for row in engine.query(last)}
 
+    def _note_busy(self, name: str) -> None:
+        self._busy.pop(name, None)
+        self._busy[name] = time.monotonic()
+
     def note(self, call: Call) -> None:
         with self._lock:
+            if call.agent and len(self._busy) < _MOST_DECODERS:
+                self._note_busy(f"agent\n{call.agent}")
             if call.name in self._callers:
                 self._callers[call.name].call = call
             elif call.name and len(self._callers) < _MOST_DECODERS:
@@ -74,8 +81,7 @@ class Callers:
             else:
                 return
             self._unsaved.add(call.name)
-            self._busy.pop(call.name, None)
-            self._busy[call.name] = time.monotonic()
+            self._note_busy(call.name)
 
     @property
     def busy(self) -> int:

@@ -21,7 +21,9 @@ Row = dict[str, Any]
 USER_VARIABLE, PASSWORD_VARIABLE = "RECIPE_CLICKHOUSE_USER", "RECIPE_CLICKHOUSE_PASSWORD"
 
 _TIMED_OUT, _OUT_OF_MEMORY, _NO_SPACE, _TOO_LARGE_TO_DROP = (159, 160), 241, 243, 359
-_READERS = limits.QUESTIONS_AT_ONCE + 5  # And health, metrics, a backup, the calls and retention, so that none waits.
+_READERS = (
+    limits.QUESTIONS_AT_ONCE + 6
+)  # And health, metrics, a backup, pairing, the calls and retention, so that none waits.
 LONG_SECONDS = 50  # For an insert or a chore. A decoder waits for 60.
 _RESERVE_BYTES = 256 << 20  # Merges, and dropping old days, need some room too.
 _FULL = "the store's disk is full; make room, or lower --retention or --max-size; what was acknowledged is safe"

@@ -10,8 +10,10 @@ from recipe_collector.store.schema import DATABASE
 
 _DAY = 86_400
 # Each group goes together. After a crash between two, the last still names the day.
-_GROUPS = ("paths", "events"), ("traffic",), ("pulses",)
-_TRIMMED = "events", "traffic"
+_GROUPS = ("paths", "events"), ("traffic",), ("pulses",), ("link_counts",), ("drops",)
+TIMED = "events", "traffic", "link_counts", "drops"
+UNDATED = "decoders", "agents", "versions", "reports"
+_REPORT_PARTITION, _KEPT_REPORT_PARTITIONS = 600, 3  # In seconds, as schema.py has it.
 _TRIM_TO = 0.8  # Of the limit. Trimming rewrites a day, so it should not be needed again at once.
 
 
@@ -32,10 +34,26 @@ def _is_deleting(server: Engine) -> bool:
 def sizes_by_day(server: Engine) -> Counter[int]:
     rows = server.query(
         "SELECT toUInt16(min_date) AS number, sum(bytes_on_disk) AS size FROM system.parts "
-        f"WHERE database = '{DATABASE}' AND active AND table NOT IN ('decoders', 'versions') AND rows > 0 "
+        f"WHERE database = '{DATABASE}' AND active AND table NOT IN {UNDATED} AND rows > 0 "
         "GROUP BY number"
     )
     return Counter({int(row["number"]): int(row["size"]) for row in rows})
+
+
+def drop_old_reports(engine: Engine) -> None:
+    """They are only needed again after a restart."""
+    for server in engine.each_server():
+        own = f"FROM system.parts WHERE database = '{DATABASE}' AND table = 'reports' AND active AND rows > 0"
+        for number in {int(row["partition"]) for row in server.query(f"SELECT DISTINCT partition {own}")}:
+            if number <= time.time() // _REPORT_PARTITION - _KEPT_REPORT_PARTITIONS:
+                _drop_partition(server, "reports", str(number), f"intDiv(arrived, {_REPORT_PARTITION}000000)")
+
+
+def _drop_partition(server: Engine, name: str, value: str, key: str) -> None:
+    try:
+        server.query(f"ALTER TABLE {DATABASE}.{name} DROP PARTITION {value}")
+    except TooLargeToDropError:  # Deleting its rows has no such limit.
+        server.query(f"ALTER TABLE {DATABASE}.{name} DELETE WHERE {key} = {value}")
 
 
 class Retention:
@@ -53,10 +71,7 @@ class Retention:
         try:
             for name in names:
                 for server in self._engine.each_server():
-                    try:
-                        server.query(f"ALTER TABLE {DATABASE}.{name} DROP PARTITION '{_date(day)}'")
-                    except TooLargeToDropError:  # Deleting its rows has no such limit.
-                        server.query(f"ALTER TABLE {DATABASE}.{name} DELETE WHERE day = '{_date(day)}'")
+                    _drop_partition(server, name, f"'{_date(day)}'", "day")
         finally:
             self._on_drop()
 
@@ -76,13 +91,11 @@ class Retention:
 
     def _trim(self, day: int, share: float) -> None:
         """Delete about that share of the day, from its start."""
-        times = " UNION ALL ".join(
-            f"SELECT time FROM {DATABASE}.{name} WHERE day = '{_date(day)}'" for name in _TRIMMED
-        )
+        times = " UNION ALL ".join(f"SELECT time FROM {DATABASE}.{name} WHERE day = '{_date(day)}'" for name in TIMED)
         moment = f"toUInt64(quantile({share:.4f})(time)) AS cut"
         found = self._engine.on_each_server(f"SELECT {moment} FROM ({times}) HAVING count() > 0{within(LONG_SECONDS)}")
         if cut := max((int(row["cut"]) for row in found), default=0):
-            for name in _TRIMMED:
+            for name in TIMED:
                 where = f"day = '{_date(day)}' AND time <= {cut:d}"
                 self._engine.on_each_server(f"ALTER TABLE {DATABASE}.{name} DELETE WHERE {where}")
             self._note_cut(f"the events before {time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime(cut / 1e6))}")

@@ -27,6 +27,23 @@ _TRAFFIC = """(
 ) ENGINE = ReplacingMergeTree PARTITION BY day ORDER BY (time, id)"""
 _PULSES = """(day Date, received Date, run UInt64, time UInt64)
 ENGINE = ReplacingMergeTree(time) PARTITION BY day ORDER BY run"""
+# Reports wait here until they are paired, and are dropped soon after. A partition holds ten minutes.
+_REPORTS = """(arrived UInt64, time UInt64, id UInt64, line String)
+ENGINE = MergeTree PARTITION BY intDiv(arrived, 600000000) ORDER BY (arrived, id)"""
+_AGENTS = """(agent UInt64, arrived UInt64, first_seen UInt64, seen UInt64, about String)
+ENGINE = ReplacingMergeTree(arrived) ORDER BY agent"""
+# In these two, `is_odd` marks the few rows that may be a fault, so that `blame` reads no others to find them.
+_LINK_COUNTS = """(
+    day Date, received Date, is_odd UInt8, hour UInt32, link UInt64, time UInt64, length UInt64,
+    near UInt64, far UInt64, near_port String, far_port String, packets UInt64, bytes UInt64,
+    judged UInt64, lost Int64, before_loss UInt64, after_loss UInt64, rises UInt8, is_dark UInt8, too_big UInt16,
+    own_drops UInt64, downs UInt8, is_timed UInt8, is_slow UInt8, extra_delay UInt64, round_trip UInt64, flows String
+) ENGINE = ReplacingMergeTree(judged) PARTITION BY day ORDER BY (is_odd, hour, link, time)"""
+_DROPS = """(
+    day Date, received Date, is_odd UInt8, time UInt64, id UInt64, length UInt64, switch UInt64,
+    reason String, kernel_reason String, kernel_function String, port String, out_port String,
+    peer UInt64, peer_port String, packets UInt64, hurting UInt64, among UInt64, ticks UInt64, flows String
+) ENGINE = ReplacingMergeTree PARTITION BY day ORDER BY (is_odd, time, id)"""
 _DECODERS = "(name String, seen UInt64, dropped UInt64) ENGINE = ReplacingMergeTree(seen) ORDER BY name"
 
 
@@ -35,8 +52,9 @@ def table(engine: Engine, name: str) -> str:
     return f"{DATABASE}.{name}" + "_everywhere" * bool(engine.cluster)
 
 
-def _create(engine: Engine, name: str, definition: str) -> None:
-    settings = f" SETTINGS {engine.table_settings}" * bool(engine.table_settings)
+def _create(engine: Engine, name: str, definition: str, own_setting: str = "") -> None:
+    chosen = ", ".join(filter(None, (engine.table_settings, own_setting)))
+    settings = f" SETTINGS {chosen}" * bool(chosen)
     engine.on_each_server(f"CREATE TABLE IF NOT EXISTS {DATABASE}.{name} {definition}{settings}")
 
 
@@ -68,10 +86,17 @@ def _clocks_and_pulses(engine: Engine) -> None:
         engine.query(f"ALTER TABLE {DATABASE}.{name} MODIFY SETTING {engine.table_settings}")
 
 
+def _switches_reports(engine: Engine) -> None:
+    _create(engine, "reports", _REPORTS, "index_granularity = 128")  # Its rows are long.
+    for name, definition in (("agents", _AGENTS), ("link_counts", _LINK_COUNTS), ("drops", _DROPS)):
+        _create(engine, name, definition)
+
+
 # Version n is the first n of these. Each must do no harm if it runs twice: collectors may start together, or crash.
-MIGRATIONS: list[Callable[[Engine], None]] = [_first_tables, _traffic_table, _clocks_and_pulses]
+MIGRATIONS: list[Callable[[Engine], None]] = [_first_tables, _traffic_table, _clocks_and_pulses, _switches_reports]
 # Every table with rows, and what spreads them over a cluster. A path is written before the events that have it.
 SHARDING = {"paths": "path_id", "events": "id", "traffic": "id", "pulses": "run", "decoders": "sipHash64(name)"}
+SHARDING |= {"reports": "id", "agents": "agent", "link_counts": "link", "drops": "id"}
 
 
 def migrate(engine: Engine) -> None:

@@ -1,6 +1,8 @@
 """Rows into the store's tables."""
 
+import threading
 import time
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +15,18 @@ _MOST_PATHS = 1_000_000
 _DAY = 86_400
 
 
+def insert_dated(engine: Engine, name: str, columns: dict[str, Any]) -> None:
+    """With the day of their arrival, by which they are kept."""
+    if count := len(columns["time"]):
+        received = np.full(count, time.time() // _DAY, np.uint16)
+        engine.insert(table(engine, name), encode_block(columns | {"received": received}, count))
+
+
 class Writer:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._stored_paths: set[int] = set()  # Each ID plus its day. It only saves inserts.
+        self.has_new_reports = threading.Event()
 
     def forget_paths(self) -> None:
         """For when a day may have been dropped."""
@@ -41,6 +51,10 @@ class Writer:
         if len(rows):
             self._add_paths(rows)  # First, so that no event is ever without its path.
         for name, columns in (("events", rows.columns), ("traffic", rows.traffic), ("pulses", rows.pulses)):
-            if count := len(columns["time"]):
-                received = np.full(count, time.time() // _DAY, np.uint16)
-                self._engine.insert(table(self._engine, name), encode_block(columns | {"received": received}, count))
+            insert_dated(self._engine, name, columns)
+        if count := len(rows.reports["time"]):
+            arrived = np.full(count, round(time.time() * 1e6), np.uint64)
+            self._engine.insert(
+                table(self._engine, "reports"), encode_block(rows.reports | {"arrived": arrived}, count)
+            )
+            self.has_new_reports.set()

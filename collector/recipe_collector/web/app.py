@@ -73,7 +73,11 @@ def _until_failure(pieces: Iterator[bytes]) -> Iterator[bytes]:
 
 def _add_upkeep(app: FastAPI, collector: Collector, settings: Settings, peers: Peers) -> None:
     probe = Shared(lambda: collector.engine.query("SELECT 1"))
-    scrape = Shared(lambda: generate_latest(registry_of(lambda: collect(collector, settings.now.names, peers))))
+    scrape = Shared(
+        lambda: generate_latest(
+            registry_of(lambda: collect(collector, settings.names(collector.network.wiring().names), peers))
+        )
+    )
     reading = threading.Lock()
 
     @app.get("/healthz", summary="200 while the store answers", operation_id="health")

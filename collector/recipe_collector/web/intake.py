@@ -30,6 +30,7 @@ _HEADERS = {  # The form of each, and its meaning.
     receipts.DROPPED: ("[0-9]{1,18}", "Events that its spool has dropped."),
     receipts.OFFSET: (r"-?[0-9]{1,12}(\.[0-9]{1,9})?", "Seconds that its clock is ahead of the collector's."),
     receipts.CORRECTION: ("-?[0-9]{1,12}", "Seconds to take from these events' times."),
+    receipts.AGENT: (".{0,2400}", "A switch's name, percent-encoded, if its agent sends."),
 }
 _EVENTS = [{"title": name} | schema for name, schema in event_schemas().items()]
 _A_LINE = {"type": "string", "contentMediaType": "application/json", "contentSchema": {"anyOf": _EVENTS}}
@@ -53,13 +54,14 @@ def _call_of(headers: Headers) -> Call:
     for name, (form, meaning) in _HEADERS.items():
         if (text := given[name]) is not None and not re.fullmatch(form, text):
             raise UsageError(f"the header {name} cannot be read. It is: {meaning}")
-    decoder, dropped, offset, correction = given.values()
+    decoder, dropped, offset, correction, agent = given.values()
     return Call(
         printable(unquote(decoder or "")[:_LONGEST_NAME])[:_LONGEST_NAME],
         int(dropped or 0),
         None if offset is None else float(offset),
         None if correction is None else int(correction),
         time.time(),
+        (agent or "")[:_LONGEST_NAME],
     )
 
 
@@ -75,7 +77,7 @@ def add_intake(app: FastAPI, collector: Collector) -> None:
         collector.callers.note(call)
         async with bodies.read(request) as body:
             if body.size:
-                upload = Upload(call.name or address_of(request), body.size, body.unpack, call)
+                upload = Upload(call.name or call.agent or address_of(request), body.size, body.unpack, call)
                 taken = await asyncio.wrap_future(collector.gatherer.submit(upload))
         collector.counts.update(taken._asdict(), batches=1)
         pause = collector.callers.pause

@@ -1,15 +1,20 @@
 """The collector's own Prometheus metrics."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from recipe_collector import limits
 from recipe_collector.collector import Collector
 from recipe_collector.questions.kinds import FINDING_KINDS
 from recipe_collector.questions.names import Names
 from recipe_collector.web.peers import DROP_CAUSES, Peers
 from recipe_common.errors import RecipeError
+
+Labels = tuple[str, ...]
 
 _COUNTERS = {
     "events": "Events acknowledged, copies included.",
@@ -35,10 +40,7 @@ def _labelled(
     label: str,
     values: Mapping[str, float],
 ) -> Metric:
-    metric = family(f"recipe_collector_{name}", about, labels=[label])
-    for key, value in values.items():
-        metric.add_metric([key], value)
-    return metric
+    return _family(family, name, about, label, {(key,): value for key, value in values.items()})
 
 
 def _of_decoders(collector: Collector, names: Names) -> Iterator[Metric]:
@@ -50,15 +52,72 @@ def _of_decoders(collector: Collector, names: Names) -> Iterator[Metric]:
     yield _gauge("wrong_clocks", "Calling decoders whose clock differs from the collector's.", wrong)
 
 
+def _label(names: Names, switch: int | None) -> str:
+    return names.of([switch])[0] or str(switch or "")
+
+
+def _family(
+    kind: type[CounterMetricFamily | GaugeMetricFamily],
+    name: str,
+    about: str,
+    labels: str,
+    values: Mapping[Labels, float],
+) -> Metric:
+    metric = kind(f"recipe_collector_{name}", about, labels=labels.split())
+    for key, value in values.items():
+        metric.add_metric(key, value)
+    return metric
+
+
 def _of_suspects(collector: Collector, names: Names) -> Iterator[Metric]:
-    about = "The share of packets that a link or switch is found to lose now."
-    suspects = GaugeMetricFamily("recipe_collector_suspect_loss_ratio", about, labels=["from", "to", "switch"])
+    losses, faults = dict[Labels, float](), dict[Labels, float]()
     for row in collector.suspects.recent():
+        ids = [*row["link"], None] if row["place"] == "link" else [None, None, row["switch"]]
+        place = tuple(_label(names, switch) for switch in ids)
+        faults[row["kind"], *place] = 1
         if FINDING_KINDS[row["kind"]].is_loss:
-            ids = [*row["link"], None] if row["place"] == "link" else [None, None, row["switch"]]
-            named = zip(names.of(ids), ids, strict=True)
-            suspects.add_metric([name or str(one or "") for name, one in named], row["loss_now"])
-    yield suspects
+            losses[place] = max(losses.get(place, 0), row["loss_now"])
+    about = "The share of packets that a link or switch is found to lose now."
+    yield _family(GaugeMetricFamily, "suspect_loss_ratio", about, "from to switch", losses)
+    yield _family(
+        GaugeMetricFamily, "fault", "1 for each finding of `blame` that goes on.", "kind from to switch", faults
+    )
+
+
+def _of_agents(collector: Collector, names: Names) -> Iterator[Metric]:
+    network = collector.network
+    states = {state: len(network.agents(state)) for state in ("reporting", "silent", "stopped")}
+    yield _labelled(GaugeMetricFamily, "agents", "Agents that have reported.", "state", states)
+    yield _counter("reports", "Agents' reports that have been paired.", collector.pairing.reports)
+    yield _gauge("shared_ids", "IDs that several reporting switches have.", len(network.sharing_an_id()))
+    yield _gauge("codes", "Different codes among the reporting switches.", len(network.by_code()))
+    blind = sum(bool(agent.about.drops_unknown) for agent in network.agents("reporting"))
+    yield _gauge("agents_without_drops", "Reporting switches that cannot tell what they drop.", blind)
+    with collector.pairing.agents.lock:
+        most = collector.pairing.drops.most_common(limits.METRICS_OF_A_KIND)
+        left_out = len(collector.pairing.drops) - len(most)
+    drops: dict[Labels, float] = {(_label(names, switch), reason): packets for (switch, reason), packets in most}
+    yield _family(CounterMetricFamily, "dropped_packets", "What each switch has dropped.", "switch reason", drops)
+    yield _gauge("drops_left_out", "Pairs of a switch and a reason that have no series.", left_out)
+
+
+def _of_links(collector: Collector, names: Names) -> Iterator[Metric]:
+    """Beyond the limit, those that have lost most, and then the busiest."""
+    links = collector.pairing.links.all()
+    sums = collector.pairing.links.sums[[link.number for link in links]]
+    worst = np.lexsort((-sums["packets"], -sums["lost"]))[: limits.METRICS_OF_A_KIND].tolist()
+    packets, lost, delays = Counter[Labels](), Counter[Labels](), dict[Labels, float]()
+    for link, own in ((links[place], sums[place]) for place in worst):
+        labels = _label(names, link.near.about.id), _label(names, link.far.about.id), link.ports[0]
+        packets[labels] += int(own["packets"])
+        if own["is_judged"] or own["lost"]:  # Otherwise it is not known.
+            lost[labels] += int(own["lost"])
+        if own["delay"] >= 0:
+            delays[labels] = own["delay"] / 1e6
+    yield _family(CounterMetricFamily, "link_packets", "Packets sent into a link.", "from to port", packets)
+    yield _family(CounterMetricFamily, "link_lost_packets", "Those that did not arrive.", "from to port", lost)
+    yield _family(GaugeMetricFamily, "link_delay_seconds", "A link's delay, one way.", "from to port", delays)
+    yield _gauge("links_left_out", "Counted links that have no series.", len(links) - len(worst))
 
 
 def collect(collector: Collector, names: Names, peers: Peers) -> Iterator[Metric]:
@@ -74,6 +133,8 @@ def collect(collector: Collector, names: Names, peers: Peers) -> Iterator[Metric
     if (size := collector.retention.bytes) is not None:
         yield _gauge("store_bytes", "The events' size on disk, on the fullest server.", size)
     yield _counter("size_cuts", "Times that events were dropped for --max-size.", collector.retention.cuts_for_size)
+    yield from _of_agents(collector, names)
+    yield from _of_links(collector, names)
     failing = {chore.name: bool(chore.trouble) for chore in collector.chores}
     for name, metrics_of in (("decoders", _of_decoders), ("blame", _of_suspects)):
         try:

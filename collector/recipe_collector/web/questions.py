@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from fastapi import FastAPI, Query, Request, Response
@@ -11,11 +12,18 @@ from recipe_collector import limits
 from recipe_collector.collector import Collector
 from recipe_collector.questions import answers
 from recipe_collector.questions.asking import Page
+from recipe_collector.questions.coverage import coverage
 from recipe_collector.questions.filters import Filters, cursor_of, parse_filters
+from recipe_collector.questions.names import Names
+from recipe_collector.questions.witnessed import Witnessed
 from recipe_collector.web.settings import Settings
 from recipe_collector.web.turns import Turns, address_of
+from recipe_common.errors import RecipeError
 from recipe_events.flows import FILTER_FIELDS
+from recipe_topology.yaml_format import format_topology
 
+_LONGEST_NOTE = 2000  # nginx takes 4 kB of headers.
+_CURSOR = f"From the {answers.NEXT} header of the page before."
 _ROWS: dict[int | str, dict[str, Any]] = {
     200: {
         "content": {"application/json": {"schema": {"type": "array", "items": {"type": "object"}}}, "text/csv": {}},
@@ -45,7 +53,7 @@ class _AskedOfFlows(AskedOfPaths):
     prefix: str | None = Field(None, description="At either end.")
     port: int | None = Field(None, description="At either end.")
     provisional: bool = Field(False, description="Also count paths that are only decoded.")
-    cursor: str | None = Field(None, description=f"From the {answers.NEXT} header of the page before.")
+    cursor: str | None = Field(None, description=_CURSOR)
 
 
 _EQUAL: dict[str, Any] = {
@@ -56,6 +64,10 @@ if TYPE_CHECKING:
     Asked = _AskedOfFlows
 else:
     Asked = create_model("Asked", __base__=_AskedOfFlows, **_EQUAL)
+
+
+class AskedOfReports(AskedOfPaths):
+    cursor: str | None = Field(None, description=_CURSOR)
 
 
 class AskedOfLosses(AskedOfPaths):
@@ -70,6 +82,12 @@ def _json(value: object) -> Response:
     return Response(json.dumps(value), media_type="application/json")
 
 
+def _noted(notes: list[str]) -> dict[str, str]:
+    """A note may hold a switch's name, and a header only so much ASCII."""
+    text = ". ".join(notes).encode("unicode_escape").decode()
+    return {answers.NOTE: text[:_LONGEST_NOTE].strip()} if notes else {}
+
+
 def _blind_to_active(collector: Collector, filters: Filters) -> list[str]:
     older = (
         sum(not row["reports_active"] and not row["silent"] for row in collector.decoders()) if filters.active else 0
@@ -80,8 +98,13 @@ def _blind_to_active(collector: Collector, filters: Filters) -> list[str]:
 def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> None:
     questions, turns = collector.questions, Turns(limits.QUESTIONS_AT_ONCE)
 
+    witnessed = Witnessed(collector.engine, collector.network)
+
+    def known_names() -> Names:
+        return settings.names(collector.network.wiring().names)
+
     def respond(asked: AskedOfPaths, shape: str, ask: Callable[[Filters], Page]) -> Response:
-        names = settings.now.names
+        names = known_names()
         filters = parse_filters(names, **asked.model_dump(exclude={"format", "ids", "hosts"}))
         rows, position, notes = ask(filters)
         answers.add_names(rows, names)
@@ -95,8 +118,7 @@ def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> Non
             response = _json(rows)
         if position:
             response.headers[answers.NEXT] = cursor_of(filters, position)
-        if notes := [*notes, *_blind_to_active(collector, filters)]:
-            response.headers[answers.NOTE] = ". ".join(notes)
+        response.headers.update(_noted([*notes, *_blind_to_active(collector, filters)]))
         return response
 
     async def in_turn(request: Request, work: Callable[[], Response]) -> Response:
@@ -113,14 +135,13 @@ def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> Non
     add("paths", "The busiest paths, with their shares between the same two switches", questions.paths, AskedOfRunning)
     add("links", "The busiest directed links", questions.links, AskedOfRunning)
     add("switches", "The busiest switches", questions.switches, AskedOfRunning)
+    add("counts", "What each link carried and lost, by the switches at its ends", witnessed.counts, AskedOfReports)
+    add("drops", "What each switch dropped, by port and reason", witnessed.drops, AskedOfReports)
 
-    @app.get("/api/v1/blame", summary="The links and switches that lose packets", operation_id="blame", responses=_ROWS)
+    @app.get("/api/v1/blame", summary="The links and switches at fault", operation_id="blame", responses=_ROWS)
     async def blame(asked: Annotated[AskedOfLosses, Query()]) -> Response:
-        """Without `since`, in the last hour that has `traffic` events."""
-
-        def ask(filters: Filters) -> Page:
-            return Page(collector.suspects.ask(filters, asked.hosts))
-
+        """Without `since`, in the last hour that has reports or `traffic` events."""
+        ask = partial(collector.suspects.page, hosts=asked.hosts)
         # They go one at a time, so all who ask count as one.
         return await turns.run("blame", lambda: respond(asked, "blame", ask))
 
@@ -128,6 +149,32 @@ def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> Non
     async def decoders(request: Request) -> Response:
         return await in_turn(request, lambda: _json(collector.decoders()))
 
-    @app.get("/api/v1/topology", summary="The switches and links of --topology", operation_id="topology")
-    async def topology(request: Request) -> Response:
-        return await in_turn(request, lambda: _json(settings.now.drawing))
+    @app.get("/api/v1/agents", summary="The switches that report", operation_id="agents", responses=_ROWS)
+    async def agents(request: Request, brief: Annotated[bool, Query(description="Without ports.")] = False) -> Response:
+        return await in_turn(request, lambda: _json(collector.network.listing(with_ports=not brief)))
+
+    @app.get("/api/v1/coverage", summary="What `blame` looks at, and what it cannot see", operation_id="coverage")
+    async def looked_at(request: Request, since: str | None = None, until: str | None = None) -> Response:
+        def work() -> Response:
+            filters = parse_filters(names := known_names(), since=since, until=until)
+            return _json(coverage(collector.engine, collector.network, questions, names, filters))
+
+        return await in_turn(request, work)
+
+    def told_topology() -> Response:
+        if not (told := collector.network.wiring().topology):
+            raise RecipeError("no agent has reported; give the agents' files a `collector`")
+        return Response(
+            format_topology(told), headers=_noted(list(collector.network.warnings())), media_type="text/yaml"
+        )
+
+    def drawing() -> Response:
+        has_file = settings.now.names.topology
+        return _json(settings.now.drawing if has_file else Names(collector.network.wiring().topology).drawing())
+
+    @app.get(
+        "/api/v1/topology", summary="The switches and links of --topology, or the agents'", operation_id="topology"
+    )
+    async def topology(request: Request, format: Literal["json", "yaml"] = "json") -> Response:
+        """As YAML it is a topology file of what the agents have told, whether or not there is a --topology."""
+        return await in_turn(request, told_topology if format == "yaml" else drawing)

@@ -44,6 +44,14 @@ class Settings:
             topology_file,
         )
         self.load()
+        self._named: tuple[Loaded, dict[int, str], Names] = self.now, {}, self.now.names
+
+    def names(self, told: dict[int, str]) -> Names:
+        """With the agents' own."""
+        loaded, last_told, names = self._named
+        if loaded is not self.now or last_told is not told:
+            self._named = (loaded := self.now), told, (names := Names(loaded.names.topology, told))
+        return names
 
     def load(self) -> None:
         """All or nothing."""

@@ -6,6 +6,7 @@ import { TABS, element, showRows, suspectLabel } from "./rows.js";
 import * as view from "./view.js";
 
 const REFRESH_MS = 3000;
+const TOPOLOGY_MS = 30000;
 const ROWS = 200;
 const MAP_ROWS = 20000;
 const NO_CHOICE = { row: null, path: null, was: null, ends: null };
@@ -16,6 +17,7 @@ const fields = [...$("filters").elements].filter((field) => field.name);
 const tab = () => (Object.hasOwn(TABS, view.current().get("tab")) ? view.current().get("tab") : "flows");
 
 let topology = null;
+let topologyTime = 0;
 let turn = 0;
 let timer;
 
@@ -70,7 +72,7 @@ function showControls() {
     else field.value = view.current().get(field.name) ?? "";
   }
   for (const one of $("tabs").children) one.setAttribute("aria-current", one.dataset.tab === tab());
-  $("download").hidden = tab() === "decoders";
+  $("download").hidden = ["decoders", "agents"].includes(tab());
 }
 
 function alertOn(name, remark) {
@@ -79,23 +81,27 @@ function alertOn(name, remark) {
 }
 
 async function load(mine) {
-  if (!topology) {
-    topology = await ask("topology");
+  if (!topology?.switches.length || Date.now() - topologyTime > TOPOLOGY_MS) {
+    [topology, topologyTime] = [await ask("topology"), Date.now()];
     $("switches").replaceChildren(...topology.switches.map((one) => element("option", { value: one.name })));
   }
   const forMap = [...view.mapFilters(), AS_TEXT, ["limit", MAP_ROWS]];
-  const [decoders, blame, switches, links, asked] = await Promise.all([
+  const [decoders, agents, blame, switches, links, asked] = await Promise.all([
     ask("decoders"),
+    ask("agents", [["brief", true]]),
     ask("blame", [...view.lossFilters(), AS_TEXT, ["limit", ROWS]]).catch((error) => {
       if (tab() === "blame") throw error;
       return Object.assign([], { failed: true }); // A range that is too long for it must not hide the rest.
     }),
     ask("switches", forMap),
     ask("links", forMap),
-    ["decoders", "blame"].includes(tab()) ? null : ask(tab(), [...view.rowFilters(tab()), AS_TEXT, ["limit", ROWS]]),
+    ["decoders", "agents", "blame"].includes(tab()) ? null : ask(tab(), [...view.rowFilters(tab()), AS_TEXT, ["limit", ROWS]]),
   ]);
+  const looked = tab() === "blame" && !blame.length ? await ask("coverage", view.lossFilters()) : null;
   if (mine !== turn) return;
-  const rows = asked ?? { decoders, blame }[tab()];
+  const rows = asked ?? { decoders, agents, blame }[tab()];
+  const amiss = agents.filter((one) => one.state === "silent" || one.shares_id || one.other_code).length;
+  alertOn("agents", amiss && `${amiss} amiss`);
   const silent = decoders.filter((one) => one.silent).length;
   const offBeat = decoders.filter((one) => one.wrong_clock).length;
   alertOn("decoders", silent ? `${silent} silent` : offBeat && `${offBeat} with a wrong clock`);
@@ -103,7 +109,7 @@ async function load(mine) {
   const drawn = map?.show(topology, switches, links, blame.map((one) => ({ ...one, label: suspectLabel(one) })));
   if (map) say("map-note", drawn ? "" : "No path yet. Run a decoder with --collector, or send a file of events.");
   showRows($("rows"), tab(), rows, view.current().get("row"), view.change);
-  say("empty", rows.length ? "" : TABS[tab()].empty);
+  say("empty", rows.length ? "" : [TABS[tab()].empty, ...(looked?.seen ?? []), ...(looked?.unseen ?? [])].join("\n"));
   $("count").textContent = rows.length === ROWS ? `The first ${ROWS}` : `${rows.length} in all`;
   showChoice();
 }

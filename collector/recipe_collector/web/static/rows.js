@@ -62,12 +62,40 @@ function period(row) {
 }
 export const suspectLabel = (row) => `${row.symptom} ${period(row)}`;
 
+const sampleLine = (one) =>
+  line("note", `${end(one.src, one.sport)} → ${end(one.dst, one.dport)}` + (one.path ? `, by ${hops(one.path, one.names)}` : ""));
+
+function grounds(row) {
+  const range = (row.interval_now ?? row.interval).map(rate).join(" to ");
+  if (row.source === "inference") return `${range}; odds of 10^${Math.round(row.evidence)}`;
+  const by = { counts: "counted at both ends", drops: "told by the switch", paths: "seen in the flows' paths" }[row.source];
+  return row.lost ? `${row.lost.toLocaleString()} packets, ${by}` : by;
+}
+
+const dropRow = (row) => ({
+  parts: [
+    line(row.unusual ? "suspect" : "", `${row.name ?? row.switch}: ${row.reason.replace("_", " ")}`, `${row.packets.toLocaleString()} packets`),
+    line("note", [row.port && `in by ${row.port}`, row.out_port && `out by ${row.out_port}`, row.kernel_reason].filter(Boolean).join(", "), when(row.last)),
+    ...row.flows.slice(0, 3).map(sampleLine),
+  ],
+});
+
+const agentRow = (row) => ({
+  parts: [
+    line(row.state === "silent" ? "silent" : "", `${row.agent} is ${row.state}`, when(row.last)),
+    row.shares_id ? line("was", "another switch has its ID") : null,
+    row.other_code ? line("was", "its code differs from the others'") : null,
+    row.drops_unknown ? line("was", `it cannot tell what it drops: ${row.drops_unknown}`) : null,
+  ],
+});
+
 const suspectRow = (row) => ({
   parts: [
     line("suspect", `${row.suspect} ${row.symptom}`, period(row)),
-    line("note", `${(row.interval_now ?? row.interval).map(rate).join(" to ")}; odds of 10^${Math.round(row.evidence)}; hurts at least ${flows(row.lossy_flows)}`),
-    row.alike.length ? line("was", `The paths cannot tell it from ${row.alike_suspects.join(", ")}`) : null,
-    ...row.hurt.map((one) => line("note", `${end(one.src, one.sport)} → ${end(one.dst, one.dport)}`)),
+    line("", row.check),
+    line("note", `${grounds(row)}; hurts at least ${flows(row.lossy_flows)}`),
+    row.alike.length ? line("was", `${row.kind === "loop" ? "The loop also has" : "The paths cannot tell it from"} ${row.alike_suspects.join(", ")}`) : null,
+    ...row.hurt.map(sampleLine),
   ],
   choice: {
     tab: "flows",
@@ -89,7 +117,9 @@ export const TABS = {
   changes: { title: "Changes", row: flowRow, empty: "No flow that matches has changed its path." },
   paths: { title: "Paths", row: pathRow, empty: "No path matches." },
   links: { title: "Links", row: linkRow, empty: "No flow that matches has crossed a link." },
-  blame: { title: "Losses", row: suspectRow, empty: "No link or switch is to blame. This needs decoders with --traffic." },
+  blame: { title: "Losses", row: suspectRow, empty: "No link or switch is to blame." },
+  drops: { title: "Drops", row: dropRow, empty: "No switch has told of a drop. This needs agents with a collector in their files." },
+  agents: { title: "Agents", row: agentRow, empty: "No agent has reported. Give its file a collector." },
   decoders: { title: "Decoders", row: decoderRow, empty: "No decoder has called. Run one with --collector." },
 };
 

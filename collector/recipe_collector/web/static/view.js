@@ -32,7 +32,7 @@ const pick = (keys) =>
 export const mapFilters = () => pick([...RANGE, "active"]);
 export const lossFilters = () => pick(TIME);
 export const rowFilters = (tab) =>
-  tab === "blame" ? lossFilters() : pick([...RANGE, ...PLACE, ...(tab === "changes" ? [] : ["active"])]);
+  pick({ blame: TIME, drops: [...TIME, ...PLACE], changes: [...RANGE, ...PLACE] }[tab] ?? [...RANGE, ...PLACE, "active"]);
 
 // Paths to light up, as lists of IDs.
 export const lit = (key) => current().getAll(key).map((path) => path.split("-"));

@@ -1,0 +1,171 @@
+"""Links that flows keep leaving and coming back to, from the decoders' `changed` events.
+
+A flapping link moves flows on and off many others too. So the link that explains most changes is tried first, and it
+must also have stood empty while the flows were away.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from itertools import pairwise
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from recipe_collector.blame.faults import Fault, episodes
+from recipe_collector.blame.link_faults import LEAST_FLAPS
+from recipe_collector.questions.asking import Questions
+from recipe_collector.questions.conditions import in_range, of_kinds, on_days, on_path, where
+from recipe_collector.questions.filters import Filters
+from recipe_collector.store.engines import Engine
+from recipe_collector.store.native import decode_blocks
+from recipe_collector.store.schema import table
+
+Link = tuple[int, ...]
+
+_TICK = 250_000
+_MOMENT = f"toUInt64(intDiv(time, {_TICK}) * {_TICK}) AS moment"
+_MOST_CHANGES, _MOST_TRIES = 50_000, 12
+_DEFAULT_SPAN = 3600 * 10**6
+_STRAY_SHARE = 0.2  # Of the usual move. Fewer flows than that are no move, and fewer new ones no sign of use.
+_SURE_PART = 0.6  # Of the time between two moves: a change is confirmed some packets after it happened.
+_ENOUGH_FLOWS = 5  # If so many new flows should have come and did not, the link stood empty.
+_LEAVING_SHARE = 0.5  # Otherwise, so many of its flows must leave each time.
+_ALIKE_SHARE = 0.95
+
+
+class _Change(NamedTuple):
+    time: int
+    flows: int
+    left: frozenset[Link]
+    joined: frozenset[Link]
+
+
+class _Move(NamedTuple):
+    first: int
+    last: int
+    flows: int  # Below 0 if they left.
+
+
+def _runs(moves: Sequence[_Move]) -> list[_Move]:
+    found: list[_Move] = []
+    for move in moves:
+        if found and (found[-1].flows > 0) == (move.flows > 0):
+            found[-1] = _Move(found[-1].first, move.last, found[-1].flows + move.flows)
+        else:
+            found.append(move)
+    return found
+
+
+def _flaps(by_time: Counter[int]) -> Sequence[_Move]:
+    """Its latest moves off and on, if there are enough."""
+    moves = _runs([_Move(time, time, flows) for time, flows in sorted(by_time.items()) if flows])
+    sizes = sorted(abs(move.flows) for move in moves)
+    usual = sizes[-min(LEAST_FLAPS, len(sizes))] if sizes else 0
+    moves = _runs([move for move in moves if abs(move.flows) >= _STRAY_SHARE * usual])
+    found = (
+        some for some in episodes(moves, lambda move: move[:2]) if sum(move.flows < 0 for move in some) >= LEAST_FLAPS
+    )
+    return [(), *found][-1]
+
+
+class Flapping:
+    def __init__(self, engine: Engine, since: int | None, until: int) -> None:
+        self._engine, self._events = engine, table(engine, "events")
+        last = engine.query(f"SELECT time FROM {self._events} WHERE time <= {until:d} ORDER BY time DESC LIMIT 1")
+        self._until = int(last[0]["time"]) if last else 0
+        self._since = max(self._until - _DEFAULT_SPAN, 0) if since is None else since
+
+    def _of(self, *kinds: str) -> str:
+        return f"FROM {self._events} {where(of_kinds(*kinds), *in_range(self._since, self._until))}"
+
+    def _paths(self, *more: str) -> str:
+        return f"FROM {table(self._engine, 'paths')} {where(*on_days(self._since, self._until), *more)}"
+
+    def _changes(self) -> list[_Change]:
+        found = decode_blocks(
+            self._engine.native(
+                f"SELECT {_MOMENT}, uniqExact(flow), previous_id, path_id {self._of('changed')} "
+                f"GROUP BY moment, previous_id, path_id ORDER BY moment DESC LIMIT {_MOST_CHANGES}"
+            )
+        )
+        if not found or len(np.unique(found[0])) < 2 * LEAST_FLAPS - 1:
+            return []
+        used = " OR ".join(
+            f"path_id GLOBAL IN (SELECT {one} {self._of('changed')})" for one in ("previous_id", "path_id")
+        )
+        known = decode_blocks(self._engine.native(f"SELECT path_id, path {self._paths(used)}"))
+        ids, (lengths, hops) = known or (np.zeros(0), (np.zeros(0, int), np.zeros(0)))
+        paths = zip(ids.tolist(), np.split(hops, lengths.cumsum()), strict=False)
+        links: dict[int, frozenset[Link]] = {path_id: frozenset(pairwise(path.tolist())) for path_id, path in paths}
+        return [
+            _Change(time, flows, links[before] - links[after], links[after] - links[before])
+            for time, flows, before, after in zip(*(column.tolist() for column in found), strict=True)
+            if before in links and after in links
+        ]
+
+    def _stands_empty(self, link: Link, moves: Sequence[_Move]) -> bool:
+        on_link = f"GLOBAL IN (SELECT path_id {self._paths(*on_path('path', (), link))})"
+        select = f"SELECT {_MOMENT}, count() {self._of('confirmed')}"
+        times, counts = decode_blocks(
+            self._engine.native(f"{select} AND path_id {on_link} GROUP BY moment")
+        ) or np.zeros((2, 0))
+        new_flows, spans = Counter[bool](), Counter[bool]()  # By whether the flows were away.
+        for move, following in pairwise(moves):
+            span = round(_SURE_PART * (following.first - move.first))
+            new_flows[move.flows < 0] += int(counts[(times > move.first) & (times <= move.first + span)].sum())
+            spans[move.flows < 0] += span
+        expected = new_flows[False] * spans[True] / max(spans[False], 1)
+        if max(expected, new_flows[True]) >= _ENOUGH_FLOWS:
+            return new_flows[True] < _STRAY_SHARE * expected
+        moved = self._engine.query(f"SELECT uniqExact(flow) AS flows {self._of('changed')} AND previous_id {on_link}")
+        during = where(*in_range(moves[0].first, moves[-1].last), *on_path("path", (), link))
+        by_interval = f"SELECT sum(flows) AS some FROM {table(self._engine, 'traffic')} FINAL {during} GROUP BY time"
+        carried = self._engine.query(f"SELECT max(some) AS flows FROM ({by_interval})")
+        its_flows = max((int(row["flows"]) for row in (*moved, *carried)), default=0)
+        return median(-move.flows for move in moves if move.flows < 0) >= _LEAVING_SHARE * its_flows
+
+    def _fault(self, link: Link, moves: Sequence[_Move], alike: list[Link]) -> Fault:
+        leaves = [move for move in moves if move.flows < 0]
+        period = (leaves[-1].first - leaves[0].first) // (len(leaves) - 1)
+        start_seen, has_ended = moves[0].first - period > self._since, self._until - moves[-1].last > 2 * period
+        fault = Fault(
+            "flapping", "paths", link, (), moves[0].first, moves[-1].last + _TICK, period, start_seen, has_ended
+        )
+        fault.flows, fault.facts, fault.alike = max(-move.flows for move in leaves), {"times": len(leaves)}, alike
+        moved = (
+            Questions(self._engine).changes(Filters(fault.since, fault.until, link=(link[0], link[1]), limit=20)).rows
+        )
+        fault.add_hurt([{key: event[key] for key in ("src", "dst", "proto", "sport", "dport")} for event in moved])
+        return fault
+
+    def find(self, troubled: Collection[Link]) -> Iterator[Fault]:
+        """`troubled` are links that the counts have found fault with, which go first among equals."""
+        changes, tried = self._changes(), set[frozenset[int]]()
+        while changes and len(tried) < _MOST_TRIES:
+            by_link: dict[Link, Counter[int]] = defaultdict(Counter)
+            for change in changes:
+                for link in change.left:
+                    by_link[link][change.time] -= change.flows
+                for link in change.joined:
+                    by_link[link][change.time] += change.flows
+            flaps = {
+                link: moves
+                for link, by_time in by_link.items()
+                if frozenset(link) not in tried and (moves := _flaps(by_time))
+            }
+            weight = {link: sum(map(abs, by_time.values())) for link, by_time in by_link.items()}
+            both_ways = {link: weight[link] + weight.get(link[::-1], 0) for link in flaps}
+            equals = [link for link in flaps if both_ways[link] >= _ALIKE_SHARE * max(both_ways.values())]
+            if not equals:
+                return
+            # The way round a flapping link sees the same moves, but flows come to it first.
+            rank = {link: (link in troubled or link[::-1] in troubled, flaps[link][0].flows < 0) for link in equals}
+            best = max(equals, key=lambda link: (rank[link], weight[link], link))
+            tried.add(frozenset(best))
+            if self._stands_empty(best, flaps[best]):
+                others = {
+                    frozenset(link): link for link in equals if rank[link] == rank[best] and set(link) != set(best)
+                }
+                yield self._fault(best, flaps[best], sorted(others.values()))
+                changes = [one for one in changes if (one.left | one.joined).isdisjoint((best, best[::-1]))]

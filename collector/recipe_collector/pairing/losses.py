@@ -1,0 +1,205 @@
+"""What each link lost, from the totals at its two ends. Each function takes many links, a row for each.
+
+The sender's total less the receiver's grows by one with each loss. It is known exactly at a landmark that both ends
+have, and while the link is quiet. Otherwise there is a lower bound: what was sent a while ago, less all that has come.
+"""
+
+import numpy as np
+
+from recipe_collector.pairing.records import VERDICT, Flags, Ints, Records, marks_of, packets_of
+from recipe_events.reports import LANDMARKS, SIZE_STEP, EndFlag
+
+_MARGIN = 500_000  # A packet that has not come after this, and the link's known delay, counts as lost until it does.
+_TOGETHER = _MARGIN // 2  # Two intervals that begin within this have a quiet moment in common, if both follow one.
+_FIRST_MATCHES = 3  # The highest of so many starts a count, so that a reordered landmark cannot start it too low.
+_JITTERS, _JITTER_FADING = 3, 0.9  # Growth is loss once it is three times the largest fall of some ten reports.
+_SURPLUS = 0.01  # If so much more comes than was sent, packets bypass the sender's count, and would hide losses.
+_TIMED_MATCHES, _LEAST_TIMED = 5, 3  # The least delay of the last five ignores a busy moment.
+_DARK_SHARE, _DARK_RUN = 0.005, 50  # Nothing arrives if under that share does, or none of so many in a row.
+_LEAST_OF_A_SIZE, _PASSING_SHARE = 3, 0.75  # Sizes pass if that share arrives, and do not if as many are lost.
+_NEVER = 2**62
+
+
+def _start_anew(links: Records, which: Flags) -> None:
+    for name in ("has_base", "has_latest", "has_lag", "doubtful", "last_match"):
+        links[name][which] = 0
+
+
+def _push(marks: Records, new: Records, is_anew: Flags) -> None:
+    marks[is_anew] = 0
+    marks[:, :-LANDMARKS], marks[:, -LANDMARKS:] = marks[:, LANDMARKS:].copy(), marks_of(new)
+
+
+def take_arrivals(links: Records, got: Records) -> None:
+    is_anew = (got["epoch"] != links["got"]["epoch"]) | (got["total"] < links["got"]["total"])
+    _start_anew(links, is_anew)
+    _push(links["got_marks"], got, is_anew)
+    for name in links["got"].dtype.names or ():
+        links["got"][name] = got[name]
+    links["credit"] += got["own_drops"]
+    links["own_drops"][:, -1] += got["own_drops"]
+
+
+def _sent_by(links: Records, sent: Records, clock: Ints) -> Ints:
+    """At least so many had been sent by then."""
+    marks = links["sent_marks"]
+    known = np.where((marks["clock"] > 0) & (marks["clock"] <= clock[:, None]), marks["total"], 0).max(axis=1)
+    return np.where(sent["clock"] - sent["idle"] <= clock, sent["total"], known)
+
+
+def _sent_at_most(links: Records, sent: Records, clock: Ints) -> Ints:
+    """_NEVER if that moment has not been reported."""
+    marks = links["sent_marks"]
+    known = np.where(marks["clock"] >= np.maximum(clock, 1)[:, None], marks["total"], _NEVER).min(axis=1)
+    return np.where(sent["clock"] >= clock, np.minimum(known, sent["total"]), _NEVER)
+
+
+class _Judgement:
+    def __init__(self, links: Records, sent: Records) -> None:
+        self.links, self.sent, self.got = links, sent, links["got"]
+        self.verdict = np.zeros(len(links), VERDICT)
+        is_anew = (sent["epoch"] != links["sent_epoch"]) | (sent["total"] < links["sent_total"])
+        _start_anew(links, is_anew)
+        _push(links["sent_marks"], sent, is_anew)
+        links["sent_epoch"], links["sent_total"] = sent["epoch"], sent["total"]
+        self.is_valid = (sent["epoch"] != 0) & (self.got["epoch"] != 0)
+        self.verdict["is_new"] = ~links["has_lag"]
+        self.is_exact = np.zeros(len(links), bool)
+        self._match()
+
+    def _match(self) -> None:
+        links, sent_marks = self.links, self.links["sent_marks"]
+        is_same = sent_marks["digest"][:, :, None] == links["got_marks"]["digest"][:, None, :]
+        is_fresh = (sent_marks["digest"] != 0) & (sent_marks["total"] > links["last_match"][:, None])
+        self.is_match = is_same.any(axis=2) & is_fresh & self.is_valid[:, None]
+        twins = np.take_along_axis(links["got_marks"], is_same.argmax(axis=2), axis=1)
+        self.differences, lags = sent_marks["total"] - twins["total"], twins["clock"] - sent_marks["clock"]
+        self.place, self.matches = self.is_match.cumsum(axis=1), self.is_match.sum(axis=1)  # Places count from 1.
+        from_last = np.where(self.is_match, self.matches[:, None] - self.place, _NEVER)
+        self.verdict["lag"] = np.where(from_last < _TIMED_MATCHES, lags, _NEVER).min(axis=1)
+        self.verdict["is_timed"] = self.matches >= _LEAST_TIMED
+        # Until a landmark has matched, the agents' own idea of the collector's clock has to do.
+        by_wall = self.got["clock"] - self.got["time"] - (self.sent["clock"] - self.sent["time"])
+        last = np.where(from_last == 0, lags, 0).sum(axis=1)
+        links["lag"] = np.select([self.matches > 0, links["has_lag"]], [last, links["lag"]], by_wall)
+        links["has_lag"] |= self.matches > 0
+        self.knows_lag = self.is_valid & (links["has_lag"] | (self.got["knows_offset"] & self.sent["knows_offset"]))
+
+    def _set_base(self, which: Flags, difference: Ints, cut: Ints, is_rough: bool) -> None:
+        links, which = self.links, which & self.is_valid & ~self.links["has_base"]
+        links["settled"][which] = links["level"][which] = difference[which]
+        links["cut"][which], links["is_rough"][which], links["has_base"][which] = cut[which], is_rough, True
+
+    def find_base(self) -> None:
+        links, sent, got = self.links, self.sent, self.got
+        sent_before, got_before = sent["total"] - packets_of(sent), got["total"] - packets_of(got)
+        got_start = got["clock"] - got["length"] - links["lag"]  # By the sender's clock.
+        were_quiet = (sent["flags"] & got["flags"] & EndFlag.WAS_QUIET) != 0
+        are_together = self.knows_lag & (np.abs(sent["clock"] - sent["length"] - got_start) < _TOGETHER)
+        self._set_base(were_quiet & are_together, sent_before - got_before, sent_before, is_rough=False)
+
+        is_first = self.is_match & (self.place <= _FIRST_MATCHES) & ~links["has_latest"][:, None]
+        seeds = is_first.any(axis=1)
+        seed = np.where(is_first, self.differences, -_NEVER).max(axis=1)
+        seed_total = np.where(is_first, links["sent_marks"]["total"], 0).max(axis=1)
+        self.differences = np.where(is_first, seed[:, None], self.differences)
+        links["latest"][seeds], links["last_match"][seeds] = seed[seeds, None], seed_total[seeds]
+        links["has_latest"] |= seeds
+        self._set_base(seeds, seed, seed_total, is_rough=False)
+
+        most = _sent_at_most(links, sent, got_start + _MARGIN)
+        self._set_base(self.knows_lag & (most < _NEVER), most - got_before, most, is_rough=True)
+        self.start, self.calm_until, self.calm_from = (links["cut"].copy() for _ in range(3))
+
+    def _advance(self, which: Flags, level: Ints, cut: Ints, rises: Ints | int) -> None:
+        """The difference was `level` when the sender's total was `cut`."""
+        links, verdict = self.links, self.verdict
+        has_risen = which & (level > np.maximum(links["level"], links["settled"]))
+        links["cut"] = np.where(which, np.maximum(cut, links["cut"]), links["cut"])
+        links["level"] = np.where(which, level, links["level"])
+        verdict["rises"] += has_risen * rises
+        self.calm_until = np.where(verdict["rises"] == 0, links["cut"], self.calm_until)
+        self.calm_from = np.where(has_risen, links["cut"], self.calm_from)
+
+    def follow_landmarks(self) -> None:
+        """By the median of each three in a row. A landmark that overtook others, or fell behind, then does no harm."""
+        links = self.links
+        links["jitter"] *= _JITTER_FADING
+        for column in np.flatnonzero(self.is_match.any(axis=0)).tolist():
+            on, (older, newer), now = self.is_match[:, column], links["latest"].T, self.differences[:, column]
+            median = np.maximum(np.minimum(older, newer), np.minimum(np.maximum(older, newer), now))
+            fall = (links["level"] - median) * (on & (self.place[:, column] > 1))
+            links["jitter"] = np.maximum(links["jitter"], fall)
+            self._advance(on, median, links["last_match"], 1)
+            links["latest"][on] = np.column_stack([newer, now])[on]
+            links["last_match"] = np.maximum(links["last_match"], links["sent_marks"]["total"][:, column] * on)
+
+    def follow_bound(self, extra_delay: Ints) -> None:
+        """For a link without landmarks, or one on which nothing arrives any more."""
+        links, sent, got = self.links, self.sent, self.got
+        now, is_quiet = got["clock"] - links["lag"], got["idle"] >= _MARGIN  # By the sender's clock.
+        due = _sent_by(links, sent, now - _MARGIN - extra_delay)
+        applies = self.knows_lag & links["has_base"] & ((self.matches == 0) | is_quiet) & (due > 0)
+        self.is_exact = applies & is_quiet & (due == sent["total"]) & (sent["clock"] >= now - got["idle"] + _TOGETHER)
+        bound, marks = due - got["total"], links["sent_marks"]
+        is_news = self.is_exact | (applies & (bound > links["level"]))
+        periods = (
+            (marks["clock"] > 0) & (marks["total"] > links["cut"][:, None]) & (marks["total"] <= due[:, None])
+        ).sum(1)
+        self._advance(applies, np.where(is_news, bound, links["level"]), due, np.where(self.is_exact, 1, periods))
+        links["has_latest"] &= ~is_news
+        links["last_match"] = np.where(is_news, np.maximum(due, links["last_match"]), links["last_match"])
+        self.verdict["is_dark"] = (
+            applies & is_quiet & (due - _sent_at_most(links, sent, now - got["idle"]) >= _DARK_RUN)
+        )
+
+    def settle(self) -> None:
+        links, verdict = self.links, self.verdict
+        counts = self.is_valid & links["has_base"]
+        growth, judged = (links["level"] - links["settled"]) * counts, (links["cut"] - self.start) * counts
+        lost = np.where((growth > _JITTERS * links["jitter"] * ~self.is_exact), growth, 0)
+        found = np.minimum(np.maximum(-growth, 0), links["doubtful"])
+        links["settled"] += lost - found
+
+        highest = np.where(self.is_match, self.differences, -_NEVER).max(axis=1)
+        is_sure = self.is_exact | (self.matches >= np.where(links["is_rough"], 1, _FIRST_MATCHES))
+        ceiling = np.where(self.is_exact, links["level"], np.maximum(highest, links["level"]))
+        surplus = np.maximum(links["settled"] - ceiling, 0) * (is_sure & counts)
+        is_bypassed = ~links["is_rough"] & (surplus > _SURPLUS * judged + _JITTERS * _FIRST_MATCHES)
+        links["settled"] -= surplus
+        links["is_rough"] &= ~is_sure
+
+        links["own_drops"] = np.column_stack([links["own_drops"][:, 1:], self.sent["own_drops"]])
+        credit = np.minimum(links["credit"] + self.sent["own_drops"], links["own_drops"].sum(axis=1))
+        links["credit"], lost = np.maximum(credit - lost, 0), np.maximum(lost - credit, 0)
+        links["doubtful"] = (links["doubtful"] - found) * ((lost > 0) | ~is_sure) + lost
+        verdict["lost"], verdict["judged"] = lost - found, judged * ~is_bypassed
+        verdict["rises"] = np.maximum(verdict["rises"], 1) * (lost > 0)
+        verdict["before_loss"] = (self.calm_until - self.start) * (lost > 0) * (self.calm_from > self.calm_until)
+        verdict["after_loss"] = (links["cut"] - self.calm_from) * (lost > 0) * (self.calm_from > self.calm_until)
+
+    def look_at_sizes(self) -> None:
+        """The two intervals differ a little, which does not matter for all or nothing."""
+        verdict, sent = self.verdict, self.sent["by_size"].astype(float)
+        got = self.got["by_size"] * (self.sent["length"] / np.maximum(self.got["length"], 1))[:, None]
+        sent_small, got_small = sent.cumsum(axis=1) - sent, got.cumsum(axis=1) - got  # Below each class.
+        sent_large, got_large = sent.sum(1, keepdims=True) - sent_small, got.sum(1, keepdims=True) - got_small
+        is_limit = (sent > 0) & (np.minimum(sent_small, sent_large) >= _LEAST_OF_A_SIZE)
+        is_limit &= (got_small >= _PASSING_SHARE * sent_small) & (got <= (1 - _PASSING_SHARE) * sent)
+        is_limit &= got_large <= (1 - _PASSING_SHARE) * sent_large
+        verdict["too_big"] = is_limit.argmax(axis=1) * SIZE_STEP * (verdict["lost"] > 0)
+        verdict["is_dark"] |= (sent_large[:, 0] >= _LEAST_OF_A_SIZE) & (
+            got_large[:, 0] <= _DARK_SHARE * sent_large[:, 0]
+        )
+        verdict["is_dark"] &= verdict["lost"] > 0
+
+
+def judge(links: Records, sent: Records, extra_delay: Ints) -> Records:
+    """A verdict on each sender's report. `take_arrivals` has had the receiver's report of that time."""
+    judgement = _Judgement(links, sent)
+    judgement.find_base()
+    judgement.follow_landmarks()
+    judgement.follow_bound(extra_delay)
+    judgement.settle()
+    judgement.look_at_sizes()
+    return judgement.verdict

@@ -1,0 +1,111 @@
+"""How much `blame` has looked at, and what it could not see. Its silence means no more than this."""
+
+from recipe_collector import limits
+from recipe_collector.questions.answers import Row
+from recipe_collector.questions.asking import Questions
+from recipe_collector.questions.conditions import in_range, where
+from recipe_collector.questions.filters import Filters
+from recipe_collector.questions.names import Names
+from recipe_collector.questions.network import Network
+from recipe_collector.questions.witnessed import counts_between, span_of
+from recipe_collector.store.engines import Engine
+from recipe_collector.store.native import decode_blocks
+from recipe_collector.store.schema import table
+from recipe_common.console import spell
+from recipe_events.reports import BLIND_PORTS
+
+_SHOWN = 5
+_MOST_ROWS = 5_000_000  # Of counts, which takes about a second.
+_UNCOUNTED = "only TCP's random losses show there, and no black hole, loop or delay"
+
+
+def _some(count: int, thing: str) -> str:
+    return f"{count:,} {thing}" + ("es" if thing.endswith("ch") else "s") * (count != 1)
+
+
+def _counted(engine: Engine, since: int, until: int) -> tuple[dict[tuple[int, int], int], int]:
+    """For each two switches, the packets that were compared. And all those that were sent."""
+    source = f"FROM {table(engine, 'link_counts')} {where(*counts_between(since, until))}"
+    found = decode_blocks(engine.native(f"SELECT near, far, sum(judged), sum(packets) {source} GROUP BY near, far"))
+    near, far, judged, packets = (column.tolist() for column in found) if found else ([], [], [], [])
+    return dict(zip(zip(near, far, strict=True), judged, strict=True)), sum(packets)
+
+
+def _total(engine: Engine, name: str, sums: str, *conditions: str) -> list[int]:
+    rows = engine.query(f"SELECT {sums} FROM {table(engine, name)} {where(*conditions)}")
+    return [int(value) for value in rows[0].values()] if rows else [0] * (sums.count(" AS "))
+
+
+def _blind_ports(network: Network) -> list[str]:
+    """Those that face a switch, or might."""
+    owners, found = network.pairing.agents.owners, dict[str, list[str]]()
+    for agent in network.agents("reporting"):
+        for port in agent.about.ports:
+            faces_switch = any(owners.get(mac, agent) is not agent for mac in port.neighbours)
+            is_tunnel = port.blind == "no_ethernet" and port.addresses
+            why = BLIND_PORTS.get(port.blind, port.blind) if faces_switch or is_tunnel else ""
+            if port.is_full:
+                why = "it has too many neighbours"
+            elif port.neighbours and network.pairing.agents.is_shared(port.mac) and port.addresses:
+                why = "another switch has its MAC address"
+            if why:
+                found.setdefault(why, []).append(f"{port.name} of {agent.about.name}")
+    return [f"Not all is counted on {spell(sorted(ports), _SHOWN)}: {why}." for why, ports in found.items()]
+
+
+def coverage(engine: Engine, network: Network, questions: Questions, names: Names, filters: Filters) -> Row:
+    since, until = span_of(network, filters)
+    agents = network.agents()
+    rows_a_second = len(network.pairing.links.all()) / max(
+        min((one.about.interval or 10 for one in agents), default=10), 1
+    )
+    counted_since = max(since, until - round(_MOST_ROWS / max(rows_a_second, 1e-3) * 1e6))
+    counted, sent = _counted(engine, counted_since, until)
+    lately = f" in the last {round((until - counted_since) / 6e7)} minutes alone" * (counted_since > since)
+    inferring = in_range(since if filters.since is not None or agents else None, filters.until)
+    sums = "uniqIf(path_id, data_packets > 0) AS paths, sum(data_packets) AS seen, sum(packets) AS arrived"
+    paths, tcp_packets, arrived = _total(engine, "traffic", sums, *inferring)
+    (meant,) = _total(engine, "drops", "sum(packets) AS meant", "is_odd = 0", *in_range(since, until))
+    used = questions.links(Filters(counted_since, filters.until, limit=limits.ROWS), with_volumes=False).rows
+    links = {(row["link"][0], row["link"][1]) for row in used} | counted.keys()
+    uncounted = sorted(link for link in links if not counted.get(link))
+    telling = [agent for agent in network.agents("reporting") if not agent.about.drops_unknown]
+    compared, watched = sum(counted.values()), sum(map(bool, counted.values()))
+
+    seen = [f"Counted {_some(compared, 'packet')} on {_some(watched, 'link')}{lately}, at both ends."] * bool(watched)
+    seen += [
+        f"Watched the drops of {_some(len(telling), 'switch')}; {meant:,} look meant, and `drops` lists them."
+    ] * bool(telling)
+    seen += [f"Looked for TCP's losses in {_some(tcp_packets, 'packet')} on {_some(paths, 'path')}."] * bool(
+        tcp_packets
+    )
+    unseen = [f"{warning[0].upper()}{warning[1:]}." for warning in network.warnings()]
+    if not agents:
+        unseen.append(f"No agent reports, so no link is counted: {_UNCOUNTED}. Give the agents' files a `collector`.")
+    elif uncounted:
+        shown = (
+            " > ".join(name or str(end) for name, end in zip(names.of(link), link, strict=True)) for link in uncounted
+        )
+        unseen.append(
+            f"{_some(len(uncounted), 'link')} in use went uncounted ({spell(list(shown), _SHOWN)}): {_UNCOUNTED}."
+        )
+    if blind := sorted(agent.about.name for agent in network.agents("reporting") if agent.about.drops_unknown):
+        unseen.append(f"{spell(blind, _SHOWN)} cannot tell what they drop; `agents` says why.")
+    if stopped := sorted(agent.about.name for agent in network.agents("stopped")):
+        unseen.append(f"The agents of {spell(stopped, _SHOWN)} were stopped.")
+    unseen += _blind_ports(network)
+    if not tcp_packets:
+        unseen.append("No decoder with --traffic has seen TCP data, so the hosts' own links are not watched.")
+    return {
+        "links_counted": watched,
+        "links_uncounted": len(uncounted),
+        "packets_sent": sent,
+        "packets_compared": compared,
+        "switches_telling_drops": len(telling),
+        "meant_drops": meant if telling or meant else None,
+        "paths_with_tcp": paths,
+        "tcp_packets": tcp_packets,
+        "other_packets": arrived - tcp_packets if arrived >= tcp_packets else 0,
+        "seen": seen or ["Nothing was looked at."],
+        "unseen": unseen,
+    }

@@ -1,0 +1,103 @@
+"""What the switches have counted and dropped, as questions."""
+
+import json
+import time
+from collections.abc import Iterator
+
+from recipe_collector.pairing.links import HOUR
+from recipe_collector.questions.answers import Row, time_text
+from recipe_collector.questions.asking import Page, ranking, slice_of
+from recipe_collector.questions.conditions import in_range, where
+from recipe_collector.questions.filters import Filters
+from recipe_collector.questions.network import Network
+from recipe_collector.questions.ways import Ways
+from recipe_collector.store.engines import Engine
+from recipe_collector.store.schema import table
+from recipe_common.console import spell
+
+FLOW_KEYS = "src", "dst", "proto", "sport", "dport"
+_NO_AGENTS = "no agent has reported, so this is not known; give the agents' files a `collector`"
+_TRACED_ROWS = 200  # Further rows' flows come without their way, which takes a search.
+
+
+def span_of(network: Network, filters: Filters) -> tuple[int, int]:
+    """Without `since`, the last hour that has reports."""
+    latest = max((agent.seen for agent in network.agents()), default=round(time.time() * 1e6))
+    until = latest if filters.until is None else min(filters.until, latest)
+    return max(until - HOUR, 0) if filters.since is None else filters.since, until
+
+
+def counts_between(since: int, until: int, odd: str = "0, 1") -> Iterator[str]:
+    """For `link_counts`, so that its index serves."""
+    yield from (f"is_odd IN ({odd})", f"hour BETWEEN {since // HOUR:d} AND {until // HOUR:d}", *in_range(since, until))
+
+
+def flows_in(ways: Ways | None, flows: str, switch: int, came_from: int) -> list[Row]:
+    """From the `flows` of a row of `drops`."""
+    return [
+        {key: flow[key] for key in FLOW_KEYS} | {"path": ways.of(flow, switch, came_from) if ways else None}
+        for flow in json.loads(flows)
+    ]
+
+
+class Witnessed:
+    def __init__(self, engine: Engine, network: Network) -> None:
+        self._engine, self._network = engine, network
+
+    def _notes(self) -> list[str]:
+        return list(self._network.warnings()) if self._network.agents() else [_NO_AGENTS]
+
+    def counts(self, filters: Filters) -> Page:
+        """The links that lost most, and then the busiest."""
+        places = [f"near = {switch:d} OR far = {switch:d}" for switch in filters.through]
+        places += [f"near = {filters.link[0]:d} AND far = {filters.link[1]:d}"] if filters.link else []
+        ends = ", ".join(f"any({name}) AS the_{name}" for name in ("near", "far", "near_port", "far_port"))
+        sums = ", ".join(f"sum({name}) AS all_{name}" for name in ("packets", "bytes", "judged", "lost", "is_timed"))
+        found = self._engine.query(
+            f"SELECT {ends}, {sums}, max(time) AS last, argMax(extra_delay, time * is_timed) AS extra, "
+            f"argMax(round_trip, time * is_timed) AS trip FROM {table(self._engine, 'link_counts')} FINAL "
+            f"{where(*counts_between(*span_of(self._network, filters)), *places)} "
+            f"GROUP BY link ORDER BY all_lost DESC, all_packets DESC, link {slice_of(filters)}"
+        )
+        rows = []
+        for row in found:
+            judged, lost, extra, trip = (max(int(row[name]), 0) for name in ("all_judged", "all_lost", "extra", "trip"))
+            rows.append(
+                {
+                    "link": [int(row["the_near"]), int(row["the_far"])],
+                    "ports": [row["the_near_port"], row["the_far_port"]],
+                }
+                | {"packets": int(row["all_packets"]), "bytes": int(row["all_bytes"]), "compared": judged}
+                | {"lost": lost if judged or lost else None, "loss": min(lost / judged, 1) if judged else None}
+                | {"delay": (trip // 2 + extra) / 1e6 if trip else None, "last": time_text(row["last"])}
+                | {"extra_delay": extra / 1e6 if int(row["all_is_timed"]) else None}
+            )
+        return ranking(filters, rows, self._notes())
+
+    def drops(self, filters: Filters) -> Page:
+        """The most first."""
+        places = [f"switch = {switch:d}" for switch in filters.through]
+        if link := filters.link:
+            ends = "(switch = {:d} AND peer = {:d} AND out_port {} '')"
+            places.append(f"{ends.format(*link, '!=')} OR {ends.format(*link[::-1], '=')}")
+        keys = "switch, reason, kernel_reason, kernel_function, port, out_port"
+        found = self._engine.query(
+            f"SELECT {keys}, sum(packets) AS dropped, sum(packets * is_odd) AS odd, min(time - length) AS first, "
+            f"max(time) AS last, argMax(flows, time) AS some, any(peer) AS beyond "
+            f"FROM {table(self._engine, 'drops')} FINAL "
+            f"{where('is_odd IN (0, 1)', *in_range(*span_of(self._network, filters)), *places)} "
+            f"GROUP BY {keys} ORDER BY dropped DESC, {keys} {slice_of(filters)}"
+        )
+        ways, rows = Ways(self._network), []
+        for number, row in enumerate(found):
+            switch, came_from = int(row["switch"]), int(row["beyond"]) * (not row["out_port"])
+            rows.append(
+                {"switch": switch, "port": row["port"] or None, "out_port": row["out_port"] or None}
+                | {"reason": row["reason"], "kernel_reason": row["kernel_reason"], "function": row["kernel_function"]}
+                | {"packets": int(row["dropped"]), "unusual": int(row["odd"])}
+                | {"first": time_text(max(int(row["first"]), 0)), "last": time_text(row["last"])}
+                | {"flows": flows_in(ways if number < _TRACED_ROWS else None, row["some"], switch, came_from)}
+            )
+        blind = sorted(agent.about.name for agent in self._network.agents() if agent.about.drops_unknown)
+        unknown = [f"{spell(blind, 5)} cannot tell what they drop; `agents` says why"] * bool(blind)
+        return ranking(filters, rows, self._notes() + unknown)

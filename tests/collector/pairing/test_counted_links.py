@@ -1,0 +1,165 @@
+"""From simulated reports to `counts` and `blame`. Each story has its own two switches, and all are told at once."""
+
+import time
+from itertools import count
+
+import numpy as np
+import pytest
+
+from tests.support.collector import STORES, Collector, stamp, store_options
+from tests.support.reports import Switch, carry, during, send_reports
+
+REPORTS, BUSY, ALWAYS = 16, (15, 125), (-15, 165)
+RATES = [0.0001, 0.001, 0.01, 0.1, 0.6, 0.9, 1]
+
+
+def reordering(rng, seconds):
+    return lambda times, sizes: rng.exponential(seconds, len(times))
+
+
+def stalls(rng):
+    """A processor is held up now and then, with its share of the packets."""
+    return lambda times, sizes: 0.05 * (times % 3 < 0.3) * rng.integers(2, size=len(times))
+
+
+def growing_queue(times, sizes):
+    return np.maximum(times - 50, 0) * 0.1
+
+
+def large_only(times, sizes):
+    return (sizes > 1400) & (times > 43)
+
+
+def stories(rng):
+    """By name: what sets the sender, the receiver and the link apart."""
+    wrong_clocks = {"clock_offset": 3600, "drift": 40e-6}, {"clock_offset": -17, "drift": -40e-6}
+    healthy = {
+        "plain": ({}, {}, {}),
+        "idle at first": ({}, {}, {"seconds": BUSY}),
+        "next to idle": ({}, {}, {"rate": 0.2}),
+        "wrong clocks": (*wrong_clocks, {}),
+        "out of step": ({"phase": 4}, {}, {}),
+        "out of step the other way": ({}, {"phase": 6.5}, {"seconds": BUSY}),
+        "the sender reboots": ({"restarts": (33, 71.5, 75)}, {}, {}),
+        "the receiver reboots": ({}, {"restarts": (33, 71.5, 75)}, {}),
+        "both reboot": ({"restarts": (33,)}, {"restarts": (36,)}, {}),
+        "lost reports": ({"lost_reports": (3, 7, 8)}, {"lost_reports": (5, 8, 9, 10, 11)}, {}),
+        "reordered": ({}, {}, {"rate": 5000, "delay": reordering(rng, 0.0004)}),
+        "stalls": ({}, {}, {"rate": 2000, "delay": stalls(rng)}),
+        "one packet over and over": ({}, {}, {"digests": 7}),
+        "far away": ({}, {}, {"delay": lambda times, sizes: 0.3}),
+    }
+    lossy = {
+        f"loses {rate}": ({}, {}, {"seconds": BUSY, "rate": max(200, 0.5 / rate), "loss": during(43, 97, rate)})
+        for rate in RATES
+    }
+    lossy |= {
+        "a hole from the first packet": ({}, {}, {"seconds": BUSY, "loss": during(0, 999, 1)}),
+        "a hole from before the start": ({}, {}, {"loss": during(-99, 999, 1)}),
+        "loses with lost reports": ({"lost_reports": (5,)}, {"lost_reports": (7, 8)}, {"loss": during(43, 97, 0.05)}),
+        "loses with wrong clocks": (*wrong_clocks, {"loss": during(43, 97, 0.05)}),
+        "loses out of step": ({"phase": 4}, {}, {"loss": during(43, 97, 0.05)}),
+        "loses while reordered": (
+            {},
+            {},
+            {"rate": 5000, "delay": reordering(rng, 0.0004), "loss": during(43, 97, 0.01)},
+        ),
+        "loses one packet over and over": ({}, {}, {"seconds": BUSY, "digests": 7, "loss": during(43, 97, 0.2)}),
+        "large only": ({}, {}, {"loss": large_only}),
+    }
+    slow = {
+        "5 ms": (*wrong_clocks, {"delay": during(43, 999, 0.005)}),
+        "5 ms for a while": ({"phase": 3}, {}, {"delay": during(43, 97, 0.005)}),
+        "a growing queue": ({}, {}, {"delay": growing_queue}),
+        "three seconds": ({}, {}, {"delay": during(43, 999, 3)}),
+    }
+    return {"healthy": healthy, "lossy": lossy, "slow": slow}
+
+
+NAMES = {group: list(found) for group, found in stories(None).items()}
+
+
+@pytest.fixture(scope="module", params=STORES)
+def told(request, tmp_path_factory, size):
+    """For each story and seed: what its link lost, its row of `counts`, and the rows of `blame` for either way."""
+    folder, zero, ids, links, reports = tmp_path_factory.mktemp("links"), time.time() - 158, count(1), {}, []
+    for seed in range(size(2, 20)):
+        rng = np.random.default_rng(seed)
+        for name, (sender, receiver, link) in {k: v for some in stories(rng).values() for k, v in some.items()}.items():
+            near, far = (Switch(f"s{(number := next(ids))}", number, **how) for how in (sender, receiver))
+            links[name, near.id, far.id] = carry(rng, near, far, **{"seconds": ALWAYS} | link)
+            carry(rng, far, near, ALWAYS, 30)
+            reports += (one for switch in (near, far) for one in switch.reports(zero, REPORTS))
+    with store_options(request.param, folder) as store, Collector(folder, *store) as collector:
+        send_reports(collector, sorted(reports, key=lambda one: one["number"]))
+        counts = {tuple(row["link"]): row for row in collector.ask("counts", limit=9999)}
+        blamed = collector.ask("blame", limit=9999)
+        clipped = collector.ask("blame", since=stamp(zero + 75), limit=9999)
+
+    def of(story, rows=blamed):
+        found = [(lost, link) for (name, *link), lost in links.items() if name == story]
+        return [(lost, counts[*link], [row for row in rows if set(row["link"]) == set(link)]) for lost, link in found]
+
+    of.zero, of.clipped = zero, clipped
+    return of
+
+
+@pytest.mark.parametrize("story", NAMES["healthy"])
+def test_a_healthy_link_is_not_blamed(told, story):
+    for _, counted, blamed in told(story):
+        assert blamed == [] and counted["compared"] > counted["packets"] / 2
+        assert counted["lost"] <= 5 * (story in ("reordered", "stalls"))
+
+
+@pytest.mark.parametrize(
+    "story", [name for name in NAMES["lossy"] if "before the start" not in name and "large" not in name]
+)
+def test_the_count_is_within_two_percent_or_five_packets(told, story):
+    for lost, counted, (row,) in told(story):
+        assert counted["lost"] == pytest.approx(lost, rel=0.02, abs=5)
+        assert (row["lost"], row["link"], row["ports"]) == (counted["lost"], counted["link"], ["eth0", "eth0"])
+
+
+@pytest.mark.parametrize("rate", RATES)
+def test_a_loss_has_its_kind_rate_and_time(told, rate):
+    for _, _, (row,) in told(f"loses {rate}"):
+        assert (row["kind"], row["source"], row["start_seen"]) == (
+            "black_hole" if rate == 1 else "loss",
+            "counts",
+            True,
+        )
+        assert row["loss"] == pytest.approx(rate, rel=0.08 if rate >= 0.1 else 0.5)
+        assert stamp(told.zero + 39) < row["since"] < stamp(told.zero + 61)
+        assert row["ongoing"] is False or rate < 0.001
+
+
+def test_a_fault_older_than_the_range_keeps_its_start(told):
+    for (_, _, (whole,)), (_, _, (part,)) in zip(told("loses 0.1"), told("loses 0.1", told.clipped), strict=True):
+        assert (part["since"], part["start_seen"]) == (whole["since"], True) and part["lost"] < whole["lost"]
+
+
+@pytest.mark.parametrize("story", ["a hole from the first packet", "a hole from before the start"])
+def test_a_link_that_never_delivered_is_a_black_hole(told, story):
+    for _, _, (row,) in told(story):
+        assert (row["kind"], row["start_seen"]) == ("black_hole", False) and row["loss"] > 0.97
+
+
+def test_a_link_that_loses_only_large_packets_has_an_mtu_hole(told):
+    for _, _, (row,) in told("large only"):
+        assert (row["kind"], row["too_big"], row["ongoing"]) == ("mtu", 1400, True) and "1400 bytes" in row["check"]
+
+
+@pytest.mark.parametrize(
+    ("story", "seconds", "goes_on"),
+    [
+        ("5 ms", 0.005, True),
+        ("5 ms for a while", 0.005, False),
+        ("a growing queue", 8.3, True),
+        ("three seconds", 3, True),
+    ],
+)
+def test_a_slow_link_is_named_in_its_direction_and_not_as_lossy(told, story, seconds, goes_on):
+    for _, counted, (row,) in told(story):
+        assert (row["kind"], row["link"], row["ongoing"], row["lost"]) == ("slow", counted["link"], goes_on, 0)
+        assert row["extra_delay"] == pytest.approx(seconds, rel=0.2)
+        assert counted["lost"] == 0

@@ -1,0 +1,163 @@
+"""One row for each fault, from counts, drops, changes of path and TCP's losses. Each test has its own switches."""
+
+import time
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from tests.support.collector import event, stamp, traffic
+from tests.support.reports import INTERVAL, Switch, carry, drops, during, send_reports
+
+REPORTS, SPAN = 10, (-15, 105)
+
+
+@pytest.fixture
+def zero():
+    return round(time.time()) - REPORTS * INTERVAL + 5
+
+
+def chain(first_id, count=3, **lossy):
+    """`lossy` is for the link from the first to the second."""
+    switches, rng = [Switch(f"s{first_id + n}", first_id + n) for n in range(count)], np.random.default_rng(first_id)
+    for near, far in pairwise(switches):
+        carry(rng, near, far, SPAN, **lossy if near is switches[0] else {})
+        carry(rng, far, near, SPAN)
+    return switches
+
+
+def blame(collector, zero, switches, events=()):
+    send_reports(
+        collector, sorted((one for s in switches for one in s.reports(zero, REPORTS)), key=lambda one: one["number"])
+    )
+    collector.send(events)
+    own = {switch.id for switch in switches}
+    return [row for row in collector.ask("blame", limit=999) if own & {row.get("switch"), *row.get("link", ())}]
+
+
+def dropping(switch, *some, reports=range(5, REPORTS)):
+    switch.extra |= {number: {"drops": list(some)} for number in reports}
+
+
+def flow(dst="10.0.0.9", **mark):
+    plain = {"src": "10.0.0.1", "dst": dst, "proto": "udp", "sport": 5, "dport": 9}
+    return plain | {"hops": 0, "codeword": 0, "point": 0, "xor_set": []} | mark
+
+
+@pytest.mark.parametrize(
+    ("first_id", "dropped", "kind"),
+    [
+        (10, drops("filter", 50, port="eth0"), "filter"),
+        (20, drops("no_route", 50, port="eth0", is_first_hop=True), "no_route"),
+        (30, drops("too_big", 50, port="eth0"), "mtu"),
+        (40, drops("filter", 50, port="eth0", is_unusual=False), None),
+        (50, drops("filter", 50, port="eth0", is_first_hop=True), None),
+        (60, drops("filter", 50, port="to-a-host"), None),
+        (70, drops("ttl_expired", 5000, port="eth0"), None),
+        (80, drops("too_big", 50, port="eth0", is_unusual=False), None),
+        (90, drops("no_route", 500, port="eth0", ticks=1), None),
+        (100, drops("queue", 50, out_port="eth1", among=10**6), None),
+    ],
+)
+def test_only_drops_that_are_not_meant_are_blamed(collector, zero, first_id, dropped, kind):
+    switches = chain(first_id)
+    dropping(switches[1], dropped)
+    found = blame(collector, zero, switches)
+    assert [(row["kind"], row["name"], row["lost"], row["ongoing"]) for row in found] == [
+        (kind, f"s{first_id + 1}", 250, True)
+    ] * bool(kind)
+    (row,) = collector.ask("drops", through=f"s{first_id + 1}")
+    assert (row["reason"], row["port"], row["packets"]) == (
+        dropped["reason"],
+        dropped["port"] or None,
+        5 * dropped["packets"],
+    )
+
+
+def test_drops_that_have_stopped_are_told_as_past(collector, zero):
+    switches = chain(110)
+    dropping(switches[1], drops("filter", 50, port="eth0"), reports=[3, 4])
+    (row,) = blame(collector, zero, switches)
+    assert (row["ongoing"], row["since"], row["until"]) == (False, stamp(zero + 20), stamp(zero + 40))
+
+
+def test_a_loop_is_one_row_wherever_its_packets_expire(collector, zero):
+    switches = chain(120)
+    dropping(switches[1], drops("loop", 50, port="eth1", flows=[flow()]))
+    dropping(switches[2], drops("loop", 20, port="eth0", flows=[flow()]))
+    (row,) = blame(collector, zero, switches)
+    assert (row["kind"], row["link"], row["ports"], row["lost"]) == ("loop", [122, 121], ["eth0", "eth1"], 350)
+
+
+def test_a_mark_tells_the_way_only_if_it_fits(collector, zero):
+    switches, point = chain(130), 777
+    right = (130 * point**2 + 131 * point + 132) % 65521
+    marks = [
+        flow(f"10.0.0.{n}", hops=3, point=point, codeword=codeword) for n, codeword in enumerate([right, right + 1])
+    ]
+    dropping(switches[2], drops("filter", 50, port="eth0", flows=[*marks, flow()]))
+    (row,) = blame(collector, zero, switches)
+    assert [one["path"] for one in row["hurt"]] == [[130, 131, 132], None, None]
+    assert row["hurt"][0]["names"] == ["s130", "s131", "s132"]
+
+
+def test_a_switch_that_loses_on_all_its_links_is_one_row(collector, zero):
+    (hub, *others), rng = [Switch(f"s{n}", n) for n in range(140, 145)], np.random.default_rng(0)
+    lost = sum(carry(rng, hub, other, SPAN, loss=during(40, 70, 0.1)) for other in others)
+    (row,) = blame(collector, zero, [hub, *others])
+    assert (row["kind"], row["switch"], row["lost"]) == ("loss", 140, lost)
+
+
+def lossy_paths(zero, a, b, c):
+    """By these alone, the link from a to b loses 1%."""
+    paths = [a, b, c], [a, b, 9001], [a, 9002, c], [9003, b, c]
+    return [
+        traffic(path, 99_000, 1000 * (path[:2] == [a, b]), time=stamp(zero + end))
+        for path in paths
+        for end in (60, 70, 80)
+    ]
+
+
+def test_a_count_overrules_an_inference(collector, zero):
+    assert blame(collector, zero, chain(150), lossy_paths(zero, 150, 151, 152)) == []
+    (row,) = blame(collector, zero, chain(160, loss=during(50, 999, 0.3)), lossy_paths(zero, 160, 161, 162))
+    assert row["source"] == "counts" and row["loss"] == pytest.approx(0.3, rel=0.1)
+
+
+def test_inference_stands_where_the_switches_cannot_see(collector, zero):
+    (row,) = blame(collector, zero, chain(170)[1:], lossy_paths(zero, 170, 171, 172))
+    assert (row["source"], row["link"]) == ("inference", [170, 171])
+    switches = chain(180)
+    switches[1].extra = {number: {"drops_unknown": "an old kernel"} for number in range(REPORTS)}
+    (row,) = blame(collector, zero, switches, lossy_paths(zero, 180, 181, 182))
+    assert (row["source"], row["switch"]) == ("inference", 181)
+
+
+def reroutes(zero, leaf, turns, stay=0, period=10):
+    """Flows from a leaf to three others leave one spine for another, and return. With `stay`, new ones take both."""
+    spine, spare = leaf + 1, leaf + 2
+    for turn, number in np.ndindex(2 * turns, 12):
+        ways = [[leaf, via, leaf + 3 + number % 3] for via in (spine, spare)][:: (-1) ** turn]
+        moment = zero + 20 + turn * period / 2
+        yield event(number, ways[1], "changed", stamp(moment + number / 50), previous=ways[0])
+        for way in ways[not stay :]:
+            yield event(1000 + 20 * turn + number, way, time=stamp(moment + 0.5 + number / 5))
+
+
+def flapping(collector, events, leaf):
+    collector.send(events)
+    return collector.ask("blame", through=leaf, limit=999)
+
+
+def test_flows_that_keep_leaving_a_link_give_one_row(collector, zero):
+    (row,) = flapping(collector, reroutes(zero, 200, 4), 200)
+    assert (row["kind"], row["link"], row["times"], row["flows"]) == ("flapping", [200, 201], 4, 12)
+    assert row["interval"] == [0, 1] and row["hurt"]
+    assert flapping(collector, reroutes(zero, 210, 2), 210) == []
+    assert flapping(collector, reroutes(zero, 220, 4, stay=True), 220) == []
+
+
+def test_a_flapping_links_losses_are_part_of_its_row(collector, zero):
+    switches = chain(230, 2, loss=lambda times, sizes: (times > 19) & (times < 59) & (times % 10 > 9.5))
+    (row,) = blame(collector, zero, switches, reroutes(zero, 230, 4))
+    assert (row["kind"], row["link"], row["ports"]) == ("flapping", [230, 231], ["eth0", "eth0"]) and row["lost"] > 300

@@ -1,0 +1,125 @@
+"""Simulated switches and links, packet by packet, and the reports that their agents would send."""
+
+import base64
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from recipe_events.reports import LANDMARKS, LINK_END, SIZE_CLASSES, SIZE_STEP, VERSION, EndFlag
+from tests.support.collector import stamp
+from tests.support.commands import wait_for
+
+INTERVAL = 10
+
+
+def port(name, mac, epoch=1, **more):
+    plain = {"addresses": [], "neighbours": [], "blind": "", "is_full": False}
+    return {"name": name, "mac": mac, "epoch": epoch} | plain | more
+
+
+def drops(reason, packets, **more):
+    where = {"kernel_reason": reason.upper(), "function": "somewhere", "port": "", "out_port": ""}
+    how = {"among": 100 * packets, "ticks": 30, "is_unusual": True, "is_first_hop": False, "flows": []}
+    return {"reason": reason, "packets": packets} | where | how | more
+
+
+def report(name, switch_id, time, number, ports=(), ends=None, **more):
+    about = {"name": name, "id": switch_id, "router": name, "release": "1", "code": "c0de", "modulus": 65521}
+    when = {"time": stamp(time), "seconds": INTERVAL, "interval": INTERVAL, "clock": round(time * 1e6)}
+    parts = {"ports": list(ports), "links": base64.b64encode(b"" if ends is None else ends.tobytes()).decode()}
+    rest = {"id_blocks": [switch_id], "drops": [], "drops_unknown": "", "clock_offset": 0}
+    return {"event": "report", "version": VERSION, "run": 1, "number": number} | about | when | parts | rest | more
+
+
+def send_reports(collector, reports):
+    """Returns once they have been paired."""
+    reports, before = list(reports), collector.metric("reports_total")
+    fresh = len({(one["name"], one["run"], one["number"]) for one in reports})
+    for start in range(0, len(reports), 500):
+        collector.send(reports[start : start + 500])
+    wait_for(lambda: collector.metric("reports_total") >= before + fresh, 60)
+
+
+@dataclass
+class Side:
+    """The packets that pass one end of a link, in order."""
+
+    times: np.ndarray
+    digests: np.ndarray
+    sizes: np.ndarray
+
+
+@dataclass(eq=False)
+class Switch:
+    """Times are in seconds from the start of the story. `restarts` are reboots: its totals and its clock start anew."""
+
+    name: str
+    id: int
+    clock_offset: float = 0  # Of its wall clock.
+    drift: float = 0
+    phase: float = 0  # By which its reports are late.
+    restarts: tuple = ()
+    lost_reports: tuple = ()
+    ends: list = field(default_factory=list)
+    extra: dict = field(default_factory=dict)  # By the number of a report.
+
+    def _record(self, macs, is_sent, side, start, end, born):
+        record = np.zeros((), LINK_END)
+        base, first, last = np.searchsorted(side.times, [born, start, end])
+        edges = np.linspace(start, end, LANDMARKS + 1)
+        record["source"], record["destination"], record["epoch"], record["total"] = *macs, round(born) + 99, last - base
+        was_quiet = start > born and (first == base or side.times[first - 1] < start - INTERVAL / LANDMARKS)
+        record["flags"] = EndFlag.SENT * is_sent | EndFlag.WAS_QUIET * bool(was_quiet)
+        classes = np.minimum((side.sizes[first:last] - 1) // SIZE_STEP, SIZE_CLASSES - 1)
+        record["by_size"], record["bytes"] = np.bincount(classes, minlength=SIZE_CLASSES), side.sizes[first:last].sum()
+        step = edges[1] - edges[0]
+        record["idle"] = min((end - side.times[last - 1]) // step * step, 4 * INTERVAL) * 1e6
+        bounds = np.searchsorted(side.times, edges)
+        for period in np.flatnonzero(np.diff(bounds)):
+            digests = side.digests[bounds[period] : bounds[period + 1]]
+            at = bounds[period] + digests.argmin()
+            record["digests"][period] = (side.digests[at] & 0xFFFFFFFF) * ((digests == digests.min()).sum() == 1)
+            record["ages"][period] = max((end - side.times[at]) * (1 + self.drift) * 1e6, 1)
+            record["later"][period] = last - at - 1
+        return record
+
+    def reports(self, zero, count):
+        """`zero` is the story's start by the collector's clock."""
+        for number in (number for number in range(count) if number not in self.lost_reports):
+            end = self.phase + number * INTERVAL
+            born = max((moment for moment in self.restarts if moment < end), default=-2 * INTERVAL)
+            start = max(end - INTERVAL, born)
+            live = [one for one in self.ends if np.diff(np.searchsorted(one[2].times, [born, end]))[0]]
+            records = np.array([self._record(*one, start, end, born) for one in live], LINK_END)
+            own = dict.fromkeys(macs[not is_sent] for macs, is_sent, _ in self.ends)
+            ports = [port(f"eth{place}", mac, round(born) + 99) for place, mac in enumerate(own)]
+            clock = round((end - born) * (1 + self.drift) * 1e6) + 1000 * self.id + 1
+            timing = {
+                "seconds": end - start,
+                "clock": clock,
+                "clock_offset": self.clock_offset,
+                "run": round(born) + 99,
+            }
+            more = timing | self.extra.get(number, {})
+            yield report(self.name, self.id, zero + end + self.clock_offset, number, ports, records, **more)
+
+
+def carry(rng, near, far, seconds, rate=200, loss=None, delay=None, number=0, digests=None):
+    """One direction of link `number` between two switches, for a span of `seconds`. Returns how many it loses.
+
+    `loss` and `delay` take the packets' times and sizes, and give a share or seconds for each.
+    """
+    times = np.sort(rng.uniform(*seconds, rng.poisson(rate * (seconds[1] - seconds[0]))))
+    sizes = rng.choice([52, 600, 1500], len(times))
+    digests = rng.integers(1, 2**63, len(times)) if digests is None else np.full(len(times), digests)
+    arrives = rng.random(len(times)) >= (loss(times, sizes) if loss else 0)
+    arrivals = times + 1e-4 + (delay(times, sizes) if delay else 0)
+    order = np.flatnonzero(arrives)[np.argsort(arrivals[arrives], kind="stable")]
+    macs = tuple(one.id << 24 | other.id << 4 | number for one, other in ((near, far), (far, near)))
+    near.ends.append((macs, True, Side(times, digests, sizes)))
+    far.ends.append((macs, False, Side(arrivals[order], digests[order], sizes[order])))
+    return int((~arrives).sum())
+
+
+def during(start, end, value):
+    return lambda times, sizes: value * ((times >= start) & (times < end))
