@@ -14,7 +14,17 @@ from benchmarks.measure import Row, Target, use
 from benchmarks.published import Crossings, by_likelihood, by_voting
 from tests.support.collector import Collector, lines, traffic
 from tests.support.commands import command
-from tests.support.lossy_tree import CASES, blamed, break_links, by_path, draw_case, draw_flows, f1
+from tests.support.lossy_tree import (
+    CASES,
+    blamed,
+    blamed_with_hosts,
+    break_links,
+    by_path,
+    draw_case,
+    draw_case_with_hosts,
+    draw_flows,
+    f1,
+)
 
 TUNING_SEEDS, SEEDS, HEALTHY_SEEDS = range(6), range(2000, 2040), range(3000, 3100)
 ROWS = 1_000_000
@@ -56,6 +66,13 @@ def _accuracy() -> Iterator[Row]:
             )
 
 
+def _with_hosts() -> Iterator[Row]:
+    runs = [(blamed_with_hosts(flows, lost), faults) for flows, lost, faults in map(draw_case_with_hosts, SEEDS)]
+    yield Row(
+        "8 links, most of them hosts' own", "F1", [float(np.mean([f1(*run) for run in runs]))], target=Target(0.95)
+    )
+
+
 def _at_scale(folder: Path) -> Iterator[Row]:
     rng = np.random.default_rng(48)
     flows = draw_flows(rng, ROWS + ROWS // 20, 48)
@@ -82,4 +99,5 @@ def _at_scale(folder: Path) -> Iterator[Row]:
 
 def measure(folder: Path) -> Iterator[Row]:
     yield from _accuracy()
+    yield from _with_hosts()
     yield from _at_scale(folder)

@@ -11,11 +11,11 @@ from typing import Any
 
 import click
 
-from benchmarks import blaming, collecting, commands, decoding, fleet, following, switch_cost, throughput
+from benchmarks import blaming, collecting, commands, decoding, fleet, following, reporting, switch_cost, throughput
 from recipe_common.console import note, print_table
 
 OUTPUT = Path("build/bench.json")
-STAGES = ("switch", "throughput", "decoder", "commands", "following", "collector", "fleet", "blame")
+STAGES = ("switch", "throughput", "decoder", "commands", "following", "collector", "fleet", "blame", "reporting")
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
@@ -42,6 +42,7 @@ def main(stages: tuple[str, ...], zoo: Path | None) -> None:
             collecting.measure(folder),
             fleet.measure(folder),
             blaming.measure(folder),
+            reporting.measure(folder),
         )
         for stage, run in zip(STAGES, runs, strict=True):
             if stage in (stages or STAGES):

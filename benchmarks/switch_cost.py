@@ -31,13 +31,13 @@ def _instruction(operation: int, target: int, source: int = 0, offset: int = 0, 
     return struct.pack("BBhi", operation, source << 4 | target, offset, value)
 
 
-def _preamble(step: int, hook: str) -> bytes:
+def preamble(step: int, hook: str, keeps_ttl: bool = False) -> bytes:
     """The kernel reruns one buffer, so these instructions make a new packet of it each time.
 
     They give it the next IP ID: left alone, the field would in time hit a value that means "not traced", and stay.
     With a `step` they add that to the TCP sequence number, and take one of 32 TTLs from it.
     """
-    counter, ident, ttl, sequence = 8, 18, 22, 38  # The counter lies in the source MAC address.
+    counter, ident, ttl, sequence = 52, 18, 22, 38  # The counter lies in TCP's urgent pointer, which nothing reads.
     body = [
         _instruction(0x69, 4, 2, counter),  # r4 = the counter
         _instruction(0x07, 4, value=1),  # r4 += 1
@@ -49,22 +49,24 @@ def _preamble(step: int, hook: str) -> bytes:
         _instruction(0x61, 4, 2, sequence),  # r4 = the sequence number
         _instruction(0x07, 4, value=step),  # r4 += step
         _instruction(0x63, 2, 4, sequence),  # store it
+    ] * bool(step)
+    body += [
         _instruction(0x57, 4, value=31),  # r4 &= 31
         _instruction(0x07, 4, value=32),  # r4 += 32
         _instruction(0x73, 2, 4, ttl),  # store it as the TTL
-    ] * bool(step)
+    ] * (bool(step) and not keeps_ttl)
     data = 76 if hook == "tc" else 0
     bounds = [
         _instruction(0x61, 2, 1, data),  # r2 = data
         _instruction(0x61, 3, 1, data + 4),  # r3 = data_end
         _instruction(0xBF, 4, 2),  # r4 = r2
-        _instruction(0x07, 4, value=sequence + 4),  # r4 += the bytes in use
+        _instruction(0x07, 4, value=counter + 2),  # r4 += the bytes in use
         _instruction(0x2D, 4, 3, len(body)),  # if r4 > r3, skip the body
     ]
     return b"".join(bounds + body)
 
 
-def _nanoseconds(program: Program, frame: bytes, rig: Rig, leaving: bool = False) -> float:
+def nanoseconds(program: Program, frame: bytes, rig: Rig, leaving: bool = False) -> float:
     """By the kernel's own clock. The call also waits for RCU, which would flatter every ratio."""
     return program.test_run(frame, rig.ingress.index, REPEAT, rig.egress.index * leaving).nanoseconds
 
@@ -76,16 +78,16 @@ def _ipid_rows(rig: Rig) -> Iterator[Row]:
         ("varied packets", 7, plain),
         ("first hop", 0, plain),
     ):
-        runs = {"empty program": partial(_nanoseconds, EMPTY.load({}), frame, rig)}
-        runs["empty tc program"] = partial(_nanoseconds, replace(EMPTY, kind=SCHED_CLS).load({}), frame, rig)
+        runs = {"empty program": partial(nanoseconds, EMPTY.load({}), frame, rig)}
+        runs["empty tc program"] = partial(nanoseconds, replace(EMPTY, kind=SCHED_CLS).load({}), frame, rig)
         switches = []
         for name, (scheme, wire, mode) in ON_IPID.items():
             code = code_of(scheme, MAX_HOPS, wire=wire)
             switches.append(rig.switch(code, 4242, mode))
             template = SwitchBuild(code, mode).ingress(mode.hook)
-            template = replace(template, instructions=_preamble(step, mode.hook) + template.instructions)
-            runs[name] = partial(_nanoseconds, template.load(switches[-1].installed.maps), frame, rig)
-        runs["egress"] = partial(_nanoseconds, switches[0].egress, as_forwarded(model.routed(plain, 2)), rig, True)
+            template = replace(template, instructions=preamble(step, mode.hook) + template.instructions)
+            runs[name] = partial(nanoseconds, template.load(switches[-1].installed.maps), frame, rig)
+        runs["egress"] = partial(nanoseconds, switches[0].egress, as_forwarded(model.routed(plain, 2)), rig, True)
         with entered(rig.namespace):
             samples = interleave(runs, ROUNDS)
         # A few codewords in 65,536 are the values that stand for "not traced".

@@ -31,7 +31,7 @@ def _iperf(chain: Chain, *options: object) -> dict[str, dict[str, float]]:
     return result["end"]
 
 
-def _gigabits(chain: Chain, size: str = "100M") -> float:
+def gigabits(chain: Chain, size: str = "100M") -> float:
     """Many short runs follow a machine's changing speed better than a few long ones."""
     return _iperf(chain, "--bytes", size)["sum_received"]["bits_per_second"] / 1e9
 
@@ -66,7 +66,7 @@ def _with_offloads(folder: Path) -> Iterator[Row]:
         def rate(name: str) -> float:
             if name in decoders:
                 decoders[name].seen += decoders[name].decoder.poll(0)
-            return _gigabits(chains[name], "50M" if "XDP" in name else "400M")
+            return gigabits(chains[name], "50M" if "XDP" in name else "400M")
 
         samples = interleave({name: partial(rate, name) for name in chains}, ROUNDS)
         yield (kernel := Row(f"TCP: {OFFLOADED}", "Gb/s", samples[OFFLOADED]))
@@ -104,7 +104,7 @@ def _with_forwarding(folder: Path) -> Iterator[Row]:
             chain.lab.iperf_server(chain.dst)
 
         for traffic, unit, contender, rounds, least in (
-            ("TCP", "Gb/s", lambda chain: partial(_gigabits, chain), 61, 1.15),
+            ("TCP", "Gb/s", lambda chain: partial(gigabits, chain), 61, 1.15),
             ("64 bytes, by iperf3", "kpps", lambda chain: partial(_by_iperf, chain), 3, 0),
             ("64 bytes, in eights", "kpps", partial(small_packets.sender, batch=8), 21, 0),
             ("64 bytes, in full batches", "kpps", partial(small_packets.sender, batch=small_packets.BATCH), 21, 1.5),

@@ -10,21 +10,22 @@ from recipe_ebpf.compiler import SOURCES, compile_program
 from recipe_ebpf.kernel.netlink import with_pyroute2
 from recipe_ebpf.kernel.syscall import SCHED_CLS, Map, Program
 from recipe_ebpf.records import CABLE
+from recipe_ebpf.settings import MAX_MTU
 
 _EGRESS = "ffff:fff3"
 
 
 @lru_cache(maxsize=4)
-def cable_program(loss: float, scatters: bool) -> Program:
+def cable_program(loss: float, scatters: bool, longest: int = MAX_MTU) -> Program:
     template = compile_program(SOURCES / "cable.c", "recipe_cable", SCHED_CLS, {}, ("cable",))
     return template.load(
-        {"cable": Map.constant("cable", CABLE.pack(lose_below=round(loss * 2**32), scatters=scatters))}
+        {"cable": Map.constant("cable", CABLE.pack(lose_below=round(loss * 2**32), scatters=scatters, longest=longest))}
     )
 
 
-def fit_cable(index: int, loss: float = 0.0, scatters: bool = False) -> None:
+def fit_cable(index: int, loss: float = 0.0, scatters: bool = False, longest: int = MAX_MTU) -> None:
     """On a port of this thread's namespace, in place of any earlier one."""
-    program = cable_program(loss, scatters)
+    program = cable_program(loss, scatters, longest)
     options = {"fd": program.fd, "name": program.name, "direct_action": True}
 
     def fit(netlink: Any) -> None:

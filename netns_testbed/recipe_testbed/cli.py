@@ -24,6 +24,7 @@ from recipe_common.files import write_atomically
 from recipe_ebpf.carriers import CARRIERS
 from recipe_ebpf.settings import HOOKS, PROTOCOLS, XDP_HOOK, Mode
 from recipe_testbed import state
+from recipe_testbed.injections import FORMS, Injection
 
 if TYPE_CHECKING:
     from recipe_testbed.testbed import Testbed
@@ -148,6 +149,7 @@ def status(name: str, as_json: bool) -> None:
     faults += [f"{one} > {other} loses {100 * share:g}%" for one, other, share in facts["one_way_loss"]]
     faults += [f"{node} loses {100 * share:g}%" for node, share in facts["switch_loss"].items()]
     faults += [f"{spell(list(facts['sprays']))} spraying"] if facts["sprays"] else []
+    faults += [str(Injection(**fault)) for fault in facts["injected"]]
     mode = "carrier {carrier}, protocol {protocol}".format(**facts) + ", forwarded by XDP" * facts["forward"]
     rows = [("testbed", f"{name}, from {facts['source']}"), ("mode", mode), ("faults", "; ".join(faults) or "none")]
     print_table([*rows, ("code", facts["code"]), ("topology", facts["topology"])])
@@ -213,6 +215,44 @@ def switch(node: str, action: str, percent: str, name: str) -> None:
     note(f"the switch loses {100 * share:g}% of its packets")
 
 
+@main.command(
+    epilog="\b\n"
+    + "\n".join(
+        f"{kind} {' '.join(form.nodes)}" + f" [--value {form.unit}, or {form.default:g}]" * bool(form.unit)
+        for kind, form in FORMS.items()
+    )
+)
+@click.argument("kind", type=any_case(FORMS))
+@click.argument("nodes", nargs=-1, required=True, metavar="NODE...")
+@click.option("--value", type=float, help="How much.")
+@name_option
+@working("making the fault")
+def fault(kind: str, nodes: tuple[str, ...], value: float | None, name: str) -> None:
+    """Make a fault of a KIND that `blame` names. It hits one direction of a link, or the traffic to one host."""
+    _open(name).add_fault(kind, *nodes, value=value)
+    note("the fault is there until `recipe-testbed mend`")
+
+
+@main.command()
+@name_option
+@working("removing the faults")
+def mend(name: str) -> None:
+    """Remove all that `fault` has made."""
+    _open(name).mend()
+    note("the faults are gone")
+
+
+@main.command()
+@click.argument("collector", metavar="URL")
+@click.option("--interval", default=2.0, help="Seconds between reports.")
+@name_option
+@working("starting an agent on each switch")
+def report(collector: str, interval: float, name: str) -> None:
+    """Have the switches count their links and drops, and report to the collector at URL."""
+    _open(name).report_to(collector, interval)
+    note("the switches report; `recipe-collector agents` lists them")
+
+
 @main.command()
 @click.argument("nodes", nargs=-1, metavar="[NODE]...")
 @click.option("--weight", "weights", multiple=True, metavar="NEXT_HOP=N", help="Any other has 1. Repeatable.")
@@ -249,15 +289,16 @@ def graph(output: str | None, kind: str | None, name: str) -> None:
 @click.option("--listen", default="9466", metavar="PORT", help="For the page, on loopback.")
 @click.option("--minutes", default=60.0, type=click.FloatRange(0, 1440), help="How long the traffic lasts.")
 @click.option("--name", default="demo", help="Of its testbed, which `down` removes.")
-@working("starting a fat tree, its decoders and a collector")
+@working("starting a fat tree, its agents, its decoders and a collector")
 def demo(listen: str, minutes: float, name: str) -> None:
-    """Run a fat tree with traffic, decoders, a collector, a link that fails and comes back, and one that drops."""
+    """Run a fat tree with traffic, agents, decoders, a collector, and three bad links."""
     from recipe_testbed.demo import start_demo
 
     url = start_demo(name, listen, minutes)
     click.echo("The link from agg1-1 to core1 fails for half of each minute.")
-    click.echo("In ten seconds, that from agg3-2 to core4 starts to drop 1% of its packets, and `blame` will find it.")
-    click.echo(f"Watch both at {url}")
+    click.echo("In ten seconds, that from agg3-2 to core4 starts to drop 1% of its packets.")
+    click.echo("In twenty seconds, that from core2 to agg2-1 becomes a black hole.")
+    click.echo(f"Watch them at {url}")
 
 
 @main.command()

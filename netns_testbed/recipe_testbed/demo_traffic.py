@@ -1,4 +1,4 @@
-"""The demo's traffic, and its two bad links. Arguments: the testbed, the minutes, the receivers."""
+"""The demo's traffic, and its three bad links. Arguments: the testbed, the minutes, the receivers."""
 
 import os
 import random
@@ -15,6 +15,7 @@ from recipe_ebpf.kernel.netns import entered
 from recipe_testbed.testbed import Testbed
 
 FAILING_LINK, DROPPING_LINK, LOSS = ("agg1-1", "core1"), ("agg3-2", "core4"), 0.01
+BLACK_HOLE, _HOLE_SECONDS = ("core2", "agg2-1"), 20
 _TICK_SECONDS, _FIRST_FAILURE_SECONDS, _UP_OR_DOWN_SECONDS, _FIRST_LOSS_SECONDS = 0.1, 5, 30, 10
 _PORTS = 53, 123, 443
 _LASTING_FOR_A_PAIR, _SHORT_FLOW_PACKETS = 12, 10
@@ -65,6 +66,7 @@ def run(testbed: Testbed, minutes: float, receivers: Sequence[str]) -> None:
     lasting = [_connect(testbed, src, servers[dst], testbed.address(dst)) for src, dst in pairs * _LASTING_FOR_A_PAIR]
     note("sending")
     start, next_change, is_up, drops = time.monotonic(), _FIRST_FAILURE_SECONDS, True, False
+    has_hole = False
     for turn in cycle(range(_TICKS_BETWEEN_BURSTS)):
         if (seconds := time.monotonic() - start) >= 60 * minutes:
             break
@@ -78,6 +80,9 @@ def run(testbed: Testbed, minutes: float, receivers: Sequence[str]) -> None:
             if seconds >= _FIRST_LOSS_SECONDS and not drops:
                 testbed.set_loss(*DROPPING_LINK, LOSS, one_way=True)
                 drops = True
+            if seconds >= _HOLE_SECONDS and not has_hole:
+                testbed.add_fault("black_hole", *BLACK_HOLE)
+                has_hole = True
         time.sleep(_TICK_SECONDS)
     testbed.set_link(*FAILING_LINK, up=True)
 

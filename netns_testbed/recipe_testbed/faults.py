@@ -5,6 +5,7 @@ from collections.abc import Collection
 from recipe_ebpf.installed import Survey
 from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.ports import PortFlag
+from recipe_ebpf.settings import MAX_MTU
 from recipe_testbed import messages
 from recipe_testbed.cable import fit_cable
 from recipe_testbed.plan import Plan
@@ -16,11 +17,13 @@ from recipe_topology.routes import ShortestPaths
 def fit_cables(plan: Plan, link: Link, is_dead: bool = False) -> None:
     """Make its two directions lose and scatter as the plan says."""
     shares = {way: 1.0 if is_dead else plan.losses.get(way, 0.0) for way in (link, link[::-1])}
-    is_held = any(shares.values()) or any(node in plan.sprays for node in link)
+    is_held = (
+        any(shares.values()) or any(node in plan.sprays for node in link) or not plan.longest.keys().isdisjoint(shares)
+    )
     for (node, other), share in shares.items():
         with entered(plan.namespace(node)):
             index = plan.port(node, other).ifindex
-            fit_cable(index, share, scatters=other in plan.sprays)
+            fit_cable(index, share, other in plan.sprays, plan.longest.get((node, other), MAX_MTU))
             for switch in Survey().switches():
                 switch.ports.set_flag(index, PortFlag.HELD, is_held)  # A redirect would skip tc.
 

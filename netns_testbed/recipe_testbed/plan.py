@@ -53,6 +53,7 @@ class Plan:
     topology: Topology
     sprays: Sprays = field(default_factory=dict)
     losses: Mapping[Link, float] = field(default_factory=dict)  # From the first node to the second.
+    longest: Mapping[Link, int] = field(default_factory=dict)  # The largest packet that gets that way.
 
     def __post_init__(self) -> None:
         check_name(self.name)

@@ -3,10 +3,12 @@
 import fcntl
 import json
 import os
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 from recipe_common.errors import RecipeError
 from recipe_common.files import write_atomically
@@ -14,6 +16,7 @@ from recipe_common.files import write_atomically
 ROOT = Path("/run/recipe-testbed")
 DEFAULT_NAME = "recipe"
 VERSION = 1
+_PATIENCE_SECONDS = 1.5  # A flapping link holds the lock now and then.
 CODE, TOPOLOGY, TRACES, _STATE = "code", "topology.yaml", "traces.json", "state.json"
 
 
@@ -31,6 +34,7 @@ class State:
     sprays: dict[str, dict[str, int]] = field(default_factory=dict)
     one_way_loss: list[tuple[str, str, float]] = field(default_factory=list)  # In place of `loss`, in that direction.
     switch_loss: dict[str, float] = field(default_factory=dict)
+    injected: list[dict[str, Any]] = field(default_factory=list)  # Each an `Injection`.
 
     def losses(self, neighbours: Mapping[str, Sequence[str]]) -> dict[tuple[str, str], float]:
         """By direction. A switch loses its share of whatever it sends."""
@@ -75,6 +79,13 @@ def ready_state(name: str) -> State:
     return state
 
 
+def _try_lock(handle: int) -> bool:
+    with suppress(BlockingIOError):
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
+
+
 @contextmanager
 def locked(name: str) -> Iterator[None]:
     """One command at a time may change a testbed."""
@@ -83,10 +94,11 @@ def locked(name: str) -> Iterator[None]:
     except FileNotFoundError:
         raise RecipeError(f"no testbed named {name} is up; run `recipe-testbed up`") from None
     try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise RecipeError(f"another command is changing testbed {name}; wait for it to end") from None
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not _try_lock(handle):
+            if time.monotonic() > deadline:
+                raise RecipeError(f"another command is changing testbed {name}; wait for it to end")
+            time.sleep(0.01)
         yield
     finally:
         os.close(handle)

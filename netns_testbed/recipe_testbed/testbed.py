@@ -17,6 +17,7 @@ from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.kernel.syscall import require_root
 from recipe_ebpf.settings import XDP_HOOK, Mode
 from recipe_testbed import lifecycle, state
+from recipe_testbed.injections import Injection, check_injection
 from recipe_testbed.namespaces import MARK
 from recipe_testbed.plan import MAX_WEIGHT, Plan, check_name
 from recipe_topology.loading import load_topology
@@ -87,7 +88,14 @@ class Testbed:
         return self._with_faults()
 
     def _with_faults(self) -> Plan:
-        return replace(self._plan, sprays=self._state.sprays, losses=self._state.losses(self._plan.topology.neighbours))
+        losses, longest = self._state.losses(self._plan.topology.neighbours), {}
+        for fault in (Injection(**one) for one in self._state.injected):
+            way = fault.nodes[0], fault.nodes[1]
+            if fault.kind in ("loss", "black_hole"):
+                losses[way] = fault.value / 100 if fault.kind == "loss" else 1
+            elif fault.kind == "mtu":
+                longest[way] = round(fault.value)
+        return replace(self._plan, sprays=self._state.sprays, losses=losses, longest=longest)
 
     def namespace(self, node: str) -> str:
         return self._plan.namespace(self._plan.topology.node(node).name)
@@ -209,6 +217,50 @@ class Testbed:
             fit_cables_around(self._with_faults(), [node], self._down_links())
             self._state.save()
 
+    def add_fault(self, kind: str, *nodes: str, value: float | None = None) -> None:
+        """One of the kinds that `blame` names, until `mend`. docs/testbed.md has the nodes and the value of each."""
+        from recipe_testbed.faults import fit_cables_around
+        from recipe_testbed.injecting import inject
+        from recipe_testbed.processes import Process
+
+        fault = check_injection(self._plan, kind, list(nodes), value)
+        require_root()
+        with state.locked(self.name):
+            inject(self._refresh(), fault, len(self._state.injected))
+            self._state.injected.append(asdict(fault))
+            fit_cables_around(self._with_faults(), nodes[:1], self._down_links())
+            self._state.save()
+        if kind == "flapping":
+            name = f"flapping-{len(self._state.injected)}"
+            Process(self, name, "recipe_testbed.flapping", self.name, *nodes, repr(fault.value)).wait_for("flapping")
+
+    def injected(self) -> list[dict[str, Any]]:
+        """The faults that `add_fault` has made."""
+        return state.ready_state(self.name).injected
+
+    def mend(self) -> None:
+        """Remove them."""
+        from recipe_testbed.faults import fit_cables_around
+        from recipe_testbed.injecting import remove
+
+        require_root()
+        with state.locked(self.name):
+            plan, faults = self._refresh(), [Injection(**one) for one in self._state.injected]
+            for number, fault in enumerate(faults):
+                remove(plan, fault, number)
+            self._state.injected = []
+            fit_cables_around(self._with_faults(), [fault.nodes[0] for fault in faults], self._down_links())
+            self._state.save()
+        for fault in (fault for fault in faults if fault.kind == "flapping"):
+            self.set_link(*fault.nodes, up=True)
+
+    def report_to(self, collector: str, interval: float = 2) -> None:
+        """Start an agent on each switch, which counts its links and its drops for that collector."""
+        from recipe_testbed.reporting import start_agents
+
+        require_root()
+        start_agents(self, collector, interval)
+
     def set_spray(
         self, nodes: Collection[str] = (), weights: Mapping[str, int] | None = None, *, on: bool = True
     ) -> None:
@@ -245,7 +297,9 @@ class Testbed:
             for node in self._plan.topology.nodes
         ]
         files = {"source": now.source, "code": str(self.code_path), "topology": str(self.topology_path)}
-        faults = {name: getattr(now, name) for name in ("down", "loss", "one_way_loss", "switch_loss", "sprays")}
+        faults = {
+            name: getattr(now, name) for name in ("down", "loss", "one_way_loss", "switch_loss", "sprays", "injected")
+        }
         return {"name": self.name, **self._plan.counts(), **now.mode, **files, **faults, "nodes": nodes}
 
     def graph(self, kind: str = "svg") -> str:

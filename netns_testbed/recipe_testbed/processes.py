@@ -1,0 +1,38 @@
+"""Our own commands as a testbed's processes. They carry its mark, so `down` ends them."""
+
+import re
+import subprocess
+import sys
+import time
+from typing import TYPE_CHECKING
+
+from recipe_common.errors import RecipeError
+from recipe_ebpf.compiler import CACHE_VARIABLE
+
+if TYPE_CHECKING:
+    from recipe_testbed.testbed import Testbed
+
+_START_SECONDS = 300  # The very first start compiles the decoder.
+
+
+class Process:
+    def __init__(self, testbed: "Testbed", name: str, *arguments: object) -> None:
+        self._name, self._log = name, testbed.code_path.with_name(f"{name}.log")
+        with open(self._log, "wb") as log:
+            self.process = subprocess.Popen(
+                [sys.executable, "-Pm", *map(str, arguments)],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=log,
+                env={CACHE_VARIABLE: str(testbed.code_path.with_name("compiled"))} | testbed.environment(),
+                start_new_session=True,
+            )
+
+    def wait_for(self, pattern: str) -> str:
+        deadline = time.monotonic() + _START_SECONDS
+        while not (found := re.search(pattern, self._log.read_text())):
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                last = (self._log.read_text().splitlines() or ["it gave no reason"])[-1]
+                raise RecipeError(f"the testbed's {self._name} did not start: {last.removeprefix('error: ')}")
+            time.sleep(0.05)
+        return found[0]

@@ -1,0 +1,255 @@
+"""What real switches count on a link, beside what its cable's own rule has counted."""
+
+import select
+import signal
+import socket
+import sys
+import threading
+import time
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from recipe_ebpf.kernel.netns import entered
+from tests.support.commands import invoke
+from tests.support.lab import EMPTY, attach_to
+from tests.support.other_tools import OtherTool
+from tests.support.routers import stack_on, wait_until_connected
+
+pytestmark = pytest.mark.kernel
+full = pytest.mark.full
+
+AN_HOUR_FAST = "import time; now = time.time_ns; time.time_ns = lambda: now() + 3600 * 10**9"
+AN_HOUR_FAST += "; time.time = lambda: time.time_ns() / 1e9"
+
+
+def one_in(count):
+    return f"numgen random mod {count} 0"
+
+
+def counted(network, **filters):
+    network.settle()
+    return network.ask("counts", link=["r0", "r1"], **filters)
+
+
+def check_count(network, match, seconds=1.5, rate=2000):
+    network.cut(match)
+    sent = network.send(seconds, rate)
+    (row,), (dropped, _) = counted(network), network.dropped()
+    print(f"{match}: sent {sent}, dropped {dropped}, counted {row}")
+    assert dropped > 5 and row["lost"] == pytest.approx(dropped, rel=0.02, abs=5)
+    assert row["packets"] == pytest.approx(sent, abs=10)
+    return row
+
+
+def test_each_fault_of_a_cable_is_counted_and_named(watch, code_file):
+    network = watch()
+    network.start(code_file("rs", 8))
+    for match, kind in ((one_in(20), "loss"), ("meta length > 1300", "mtu"), ("", "black_hole")):
+        row = check_count(network, match, seconds=2.2, rate=500)
+        (found,) = network.ask("blame")
+        assert (found["kind"], found["names"], found["ports"]) == (kind, ["r0", "r1"], ["right", "left"])
+        assert found["lost"] == row["lost"] and {flow["dport"] for flow in found["hurt"]} == {9}
+        network.forget_past()
+    table = invoke("collector", "blame", "--url", network.collector.url).stdout
+    assert "link r0 > r1 los" in table and "port right of r0 and port left of r1" in table
+
+
+@full
+@pytest.mark.parametrize("hook", ["xdp", "tc"])
+def test_the_count_is_right_from_one_in_ten_thousand_to_all(watch, code_file, hook):
+    network = watch()
+    network.start(code_file("rs", 8, wire=2), hook=hook)
+    for match, seconds, rate in (
+        (one_in(10_000), 10, 20_000),
+        (one_in(100), 3, 5000),
+        ("numgen random mod 10 < 6", 3, 2000),
+        ("", 3, 2000),
+    ):
+        row = check_count(network, match, seconds, rate)
+        assert [found["lost"] for found in network.ask("blame")] == [row["lost"]]
+        network.forget_past()
+
+
+@pytest.mark.any_kernel
+@pytest.mark.parametrize(
+    "settings",
+    [
+        pytest.param({"hook": "xdp"}, marks=full),
+        pytest.param({"hook": "tc", "carrier": "option"}, marks=full),
+        pytest.param({"forward": True}, marks=full),
+        pytest.param({"forward": True, "carrier": "option", "egress": ["right"]}, marks=full),
+    ],
+    ids=str,
+)
+def test_every_mode_counts(watch, code_file, settings):
+    network = watch()
+    for namespace, port in ((network.cable, "west"), (network.dst, "left")) if "forward" in settings else ():
+        attach_to(namespace, port, EMPTY.load({}))
+    network.start(code_file("rs", 8), **settings)
+    check_count(network, one_in(10), seconds=3, rate=200)
+    assert bool(network.counters(0)["forwarding"]["redirected"]) == ("forward" in settings)
+
+
+@pytest.mark.parametrize(
+    ("hook", "cable_splits", "one_in_so_many"),
+    [
+        ("tc", True, 100),
+        *(pytest.param(*case, marks=full) for case in [("tc", False, 100), ("tc", True, 10_000), ("xdp", True, 1000)]),
+    ],
+)
+def test_merged_packets_count_as_their_segments(watch, code_file, hook, cable_splits, one_in_so_many):
+    """The sender counts them merged. The receiver gets them merged anew, or whole."""
+    network = watch(offloads=True)
+    if cable_splits:
+        network.lab.run(network.routers[0], "ethtool", "-K", "right", "tso", "off", "gso", "off")
+        network.lab.run(network.cable, "ethtool", "-K", "east", "tso", "off", "gso", "off")
+        network.lab.run(network.routers[1], "ethtool", "-K", "left", "gro", "on")
+    network.start(code_file("rs", 8, wire=2), hook=hook)
+    network.cut(one_in(one_in_so_many))
+    network.upload("--bytes", "300M" if one_in_so_many > 1000 or not cable_splits else "40M", "--bitrate", "400M")
+    (row,), (packets, size) = counted(network), network.dropped()
+    dropped = packets if cable_splits else (size - 52 * packets) / 1448
+    print(f"dropped {dropped:.0f}, counted {row}")
+    assert dropped > 5 and row["lost"] == pytest.approx(dropped, rel=0.02, abs=5)
+
+
+def stacked(kind, options=""):
+    def build(network):
+        for router, port in zip(network.routers, ("right", "left"), strict=True):
+            stack_on(network, router, port, kind, options=options)
+        return ["left", "right", "top"]
+
+    return build
+
+
+def bonded(network):
+    """Each packet takes the next of two cables."""
+    for router, port, second in zip(network.routers, ("right", "left"), ("west2", "east2"), strict=True):
+        stack_on(network, router, port, "bond", options="mode balance-rr")
+        network.plug(router, "second", second)
+        network.lab.ip(router, "link set second master top")
+    network.lab.ip(
+        network.cable, "link add sw2 up type bridge", "link set west2 master sw2", "link set east2 master sw2"
+    )
+    return ["left", "right", "second"]
+
+
+@pytest.mark.parametrize(
+    ("build", "hook"),
+    [
+        pytest.param(stacked("bridge"), "tc", marks=full, id="bridge"),
+        pytest.param(stacked("macvlan"), "xdp", marks=full, id="macvlan"),
+        pytest.param(stacked("vlan", "id 7"), "xdp", marks=pytest.mark.guest, id="vlan"),
+        pytest.param(bonded, "tc", marks=pytest.mark.guest, id="bond"),
+    ],
+)
+def test_stacked_devices_count_each_packet_once(watch, code_file, build, hook):
+    network = watch()
+    devices = build(network)
+    for family in (4, 6):
+        wait_until_connected(network, family)
+    network.start(code_file("rs", 8), hook=hook, devices=devices)
+    assert check_count(network, one_in(5), seconds=3, rate=200)["ports"] == ["top", "top"]
+
+
+@full
+def test_parallel_links_are_told_apart(watch, code_file):
+    network = watch()
+    near, far = network.routers
+    network.lab.ip(
+        near, f"link add second up type veth peer name second netns {far}", "addr add 10.9.7.1/24 dev second"
+    )
+    network.lab.ip(far, "addr add 10.9.7.2/24 dev second", "link set second up")
+    network.lab.ip(near, "route replace default via 10.9.7.2")
+    network.start(code_file("rs", 8), devices=["left", "right", "second"])
+    network.cut("")
+    network.send(3)
+    assert {tuple(row["ports"]): row["loss"] > 0.9 for row in counted(network)} == {
+        ("right", "left"): True,
+        ("second", "second"): False,
+    }
+    assert [row["ports"] for row in network.ask("blame")] == [["right", "left"]]
+
+
+@full
+@pytest.mark.parametrize("hook", ["xdp", "tc"])
+def test_no_upset_of_a_switch_reads_as_loss(watch, code_file, hook):
+    network = watch()
+    network.start(code_file("rs", 8, wire=2), hook=hook)
+    far, upsets = network.routers[1], []
+    for place in (0, 1):
+        upsets += [lambda place=place: network.agents[place].send_signal(signal.SIGHUP)]
+        upsets += [
+            lambda place=place, number=number: network.restart(place, number)
+            for number in (signal.SIGUSR1, signal.SIGKILL, signal.SIGTERM)
+        ]
+    upsets += [
+        lambda: invoke("agent", "unload", "--all", "--netns", far),
+        lambda: OtherTool(far, ["left"]).attach(ahead=True),
+    ]
+    stop = threading.Event()
+
+    def keep_sending():
+        while not stop.is_set():
+            network.send(1, 1000)
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(keep_sending)
+        try:
+            for upset in upsets:
+                upset()
+                network.settle(2.5)
+        finally:
+            stop.set()
+    (row,) = counted(network)
+    assert (row["lost"], network.ask("blame")) == (0, []) and row["compared"] > row["packets"] / 3
+
+
+def delay_line(network, stop, delays):
+    """It takes the bridge's place. `delays` has the seconds from west to east, and may change."""
+    with entered(network.cable):
+        ends = [socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3)) for _ in range(2)]
+    for end, name in zip(ends, ("west", "east"), strict=True):
+        end.bind((name, 3))
+    network.lab.ip(network.cable, "link del sw")
+    waiting = deque()
+    while not stop.is_set():
+        for end in select.select(ends, [], [], max(waiting[0][0] - time.monotonic(), 0) if waiting else 0.05)[0]:
+            frame = end.recv(2000)
+            waiting.append((time.monotonic() + delays[0], frame)) if end is ends[0] else ends[0].send(frame)
+        while waiting and waiting[0][0] <= time.monotonic():
+            ends[1].send(waiting.popleft()[1])
+    for end in ends:
+        end.close()
+
+
+@full
+def test_five_milliseconds_are_found_though_one_clock_is_an_hour_fast(watch, code_file):
+    network, stop, delays = watch(), threading.Event(), [0]
+    network.start_agent(0, code_file("rs", 8))
+    shifted = (
+        "unshare",
+        "--time",
+        "--monotonic",
+        3600,
+        sys.executable,
+        "-c",
+        f"{AN_HOUR_FAST}; from recipe_agent.cli import main; main()",
+    )
+    network.start_agent(1, code_file("rs", 8), program=shifted)
+    network.settle()
+    with ThreadPoolExecutor(3) as pool:
+        pool.submit(delay_line, network, stop, delays)
+        try:
+            both_ways = [pool.submit(network.send, 9, 100, back=back) for back in (False, True)]
+            network.settle(4)
+            assert network.ask("blame") == []
+            delays[0] = 0.005
+            [one.result() for one in both_ways]
+        finally:
+            stop.set()
+    (row,) = network.ask("blame")
+    assert (row["kind"], row["names"]) == ("slow", ["r0", "r1"]) and row["extra_delay"] == pytest.approx(0.005, rel=0.2)
+    assert [round(row["clock_offset"]) for row in network.collector.ask("agents")] == [0, 3600]
