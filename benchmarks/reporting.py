@@ -32,6 +32,7 @@ from tests.support.packets import CASES
 from tests.support.reports import INTERVAL, drops, port, report
 from tests.support.rig import Rig, as_forwarded
 
+SET_UPS = (1, "xdp"), (2, "xdp"), (2, "tc")
 PORTS, INTERVALS, PACKETS, AGENT_SECONDS = 48, 7, 10**6, 40
 
 
@@ -40,8 +41,8 @@ def _packet_cost() -> Iterator[Row]:
     with Lab() as lab:
         rig, frame, kept = Rig(lab), model.routed(CASES["tcp"].frame, 2), []
         runs = {"empty": partial(switch_cost.nanoseconds, replace(EMPTY, kind=SCHED_CLS).load({}), frame, rig)}
-        for hook, counts in product(("xdp", "tc"), (False, True)):
-            code, mode = code_of("rs", 59, wire=2), Mode(hook=hook)
+        for (wire, hook), counts in product(SET_UPS, (False, True)):
+            code, mode = code_of("rs", 59, wire=wire), Mode(hook=hook)
             kept.append(switch := rig.switch(code, 4242, mode, counts_links=counts))
             build = SwitchBuild(code, mode, counts_links=counts)
             for side, template, sent in (
@@ -50,15 +51,18 @@ def _packet_cost() -> Iterator[Row]:
             ):
                 varied = switch_cost.preamble(7, "tc" if side == "out" else hook, keeps_ttl=True)
                 program = replace(template, instructions=varied + template.instructions).load(switch.installed.maps)
-                runs[f"{hook} {counts} {side}"] = partial(switch_cost.nanoseconds, program, sent, rig, side == "out")
+                runs[f"{wire} {hook} {counts} {side}"] = partial(
+                    switch_cost.nanoseconds, program, sent, rig, side == "out"
+                )
         with entered(rig.namespace):
             samples = {name: np.array(values) for name, values in interleave(runs, switch_cost.ROUNDS).items()}
-    for hook in ("xdp", "tc"):
+    for wire, hook in SET_UPS:
         plain, counting = (
-            samples[f"{hook} {one} in"] + samples[f"{hook} {one} out"] - samples["empty"] for one in (False, True)
+            samples[f"{wire} {hook} {counts} in"] + samples[f"{wire} {hook} {counts} out"] - samples["empty"]
+            for counts in (False, True)
         )
-        yield (baseline := Row(f"a packet at {hook}, wire 2", "ns", plain.tolist()))
-        yield Row(f"a packet at {hook}, counted in and out", "ns", counting.tolist(), baseline, Target(most=1.3))
+        yield (baseline := Row(f"a packet on wire {wire} at {hook}", "ns", plain.tolist()))
+        yield Row(f"{baseline.name}, counted in and out", "ns", counting.tolist(), baseline, Target(most=1.3))
 
 
 def _start_agent(lab: Lab, folder: Path, collector: Collector, netns: str, **settings: object) -> int:

@@ -60,7 +60,14 @@ DROP_EXPIRED, DROP_FROM_SENDER, DROP_USED_TO_PASS, DROP_LOOPED, DROP_REPEATED = 
 
 LINK_END = Struct("link_end", tag=U64, best_rank=U64, macs=Array(U8, 12), port=U32, is_sent=U32)
 LINK_TOTALS = Struct(
-    "link_totals", packets=U64, bytes=U64, by_size=Array(U32, SIZE_CLASSES), last_period=U64, scratch=FLOW
+    "link_totals",
+    checked=U64,
+    least_digest=U32,
+    last_period=U32,
+    packets=U64,
+    bytes=U64,
+    by_size=Array(U32, SIZE_CLASSES),
+    scratch=FLOW,
 )
 LANDMARK = Struct("landmark", rank=U64, digest=U64, time=U64, packets=U64, seal=U64, flow=FLOW)
 PORT_ROOM = Struct("port_room", ends=U32, overflows=U32)

@@ -8,12 +8,14 @@ import time
 from contextlib import ExitStack
 from itertools import product
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from recipe_common.web_client import RefusalError, Service
 from tests.support.collector import Collector, event, free_port, lines, stamp, traffic
 from tests.support.commands import BIN, invoke, run, wait_for
+from tests.support.reports import Switch, carry, drops, during, send_reports
 
 HUGE = 2**64 - 1
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -198,3 +200,21 @@ def test_it_works_behind_nginx_and_under_a_path_and_still_keeps_other_sites_out(
             with pytest.raises(RefusalError, match="another site"):
                 Service(f"http://127.0.0.1:{port}{path}").request("/api/v1/flows", None, from_elsewhere)
             page.close()
+
+
+def test_silence_says_what_was_looked_at_and_a_fault_what_to_check(page, tmp_path):
+    near, far, zero = Switch(MARKUP, 1), Switch("far", 2), time.time() - 75
+    carry(np.random.default_rng(0), near, far, (-15, 99), loss=during(45, 999, 1))
+    far.extra = {1: {"drops": [drops("ttl_expired", 7, port="eth0")]}}
+    reports = sorted((one for switch in (near, far) for one in switch.reports(zero, 8)), key=lambda one: one["number"])
+    with Collector(tmp_path) as collector:
+        send_reports(collector, reports[:8])
+        page.goto(f"{collector.url}/?tab=blame")
+        expect(page.locator("#empty")).to_contain_text("on 1 link, at both ends")
+        expect(page.locator("#empty")).to_contain_text("are silent")
+        send_reports(collector, reports[8:])
+        expect(page.locator("#rows")).to_contain_text(f"link {MARKUP} > far loses every packet")
+        expect(page.locator("#rows")).to_contain_text("and port eth0 of far")
+        assert len(on_map(page, "edge.suspect")) == 1
+        page.get_by_role("button", name="Drops").click()
+        expect(page.locator("#rows")).to_contain_text("far: ttl expired")

@@ -21,12 +21,14 @@ def check_loads(builds):
         assert [program.name for program in (switch.at_xdp, switch.at_tc, switch.egress)] == ["recipe_switch"] * 2 + [
             "recipe_egress"
         ]
+        if build.counts_links and build.mode.forward:
+            assert switch.delivery.name == "recipe_deliver"
     for sink in (new_sink(builds[0].code), new_sink(builds[0].code, counts_traffic=True)):
         assert sink.at_xdp.name == sink.at_tc.name == "recipe_sink"
 
 
 def test_the_mode_with_the_most_features_loads():
-    check_loads(list(GROUPS["wide IDs and a scope on wire 2"]())[-1:])
+    check_loads(list(GROUPS["counting, wide IDs and a scope on wire 2"]())[-1:])
 
 
 @pytest.mark.full

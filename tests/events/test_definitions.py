@@ -3,10 +3,13 @@
 import re
 
 from recipe_codes.decoding import attempt
+from recipe_collector.questions.kinds import FINDING_KINDS
 from recipe_decoder.engine.event_buffer import Post
 from recipe_events.flows import EVENTS, EVIDENCE, FLOW_FIELDS
+from recipe_events.reports import REASONS
 from recipe_events.schemas import event_schemas
 from recipe_events.traffic import BLIND_SPOTS, TRAFFIC_FIELDS
+from recipe_testbed.injections import FORMS
 from tests.support.commands import REPOSITORY
 
 
@@ -19,6 +22,8 @@ def test_the_manuals_tables_have_every_field_and_no_other():
     assert first_column("decoder.md", "Field") == {one.json_name for one in FLOW_FIELDS.values()}
     assert first_column("decoder.md", "Event") == {*EVENTS, "ready", "traffic"}
     assert first_column("losses.md", "Field of a `traffic` event") == {one.json_name for one in TRAFFIC_FIELDS.values()}
+    assert first_column("faults.md", "`reason`") == set(REASONS)
+    assert first_column("faults.md", "`kind`") == set(FINDING_KINDS) == set(FORMS)
     assert first_column("losses.md", "`lost_unknown`") == set(BLIND_SPOTS)
 
 

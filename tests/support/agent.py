@@ -15,6 +15,7 @@ from tests.support.commands import REPOSITORY, wait_for
 
 UNIT = REPOSITORY / "agent/recipe_agent/examples/recipe-agent.service"
 CAPABILITIES = re.search(r"(?m)^CapabilityBoundingSet=(.*)", UNIT.read_text())[1].lower().replace("cap_", "+").split()
+AS_ITS_UNIT = "setpriv", "--bounding-set", ",".join(["-all", *CAPABILITIES])
 # With no sweep, only a notice from the kernel can make it act.
 MAIN = "from recipe_agent import cli, service; service.SWEEP_SECONDS = 3600; cli.main()"
 SMALL_BUFFER = "from recipe_ebpf.kernel import changes; changes.BUFFER_BYTES = 4096; "
@@ -41,7 +42,7 @@ class Agent:
         with open(self._log, "w") as log:
             self.process = lab.start(
                 self._home,
-                *("setpriv", "--bounding-set", ",".join(["-all", *CAPABILITIES])),
+                *AS_ITS_UNIT,
                 *(sys.executable, "-c", SMALL_BUFFER * small_buffer + MAIN, "run", self.file, "--listen", 9465),
                 stderr=log,
                 env=os.environ | {"NOTIFY_SOCKET": "@notify"},

@@ -1,6 +1,7 @@
 """Every kind of program that `load` can ask the kernel to take. Run as a module, it compiles them into the cache."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import product
 
 from recipe_agent import Mode
@@ -29,6 +30,10 @@ def largest(code):
     ]
 
 
+def counting(builds):
+    return [replace(build, counts_links=True) for build in builds]
+
+
 GROUPS = {
     "rs": lambda: every_mode(code_of("rs", 8)),
     "rs on wire 2": lambda: every_mode(code_of("rs", 8, wire=2)),
@@ -37,6 +42,9 @@ GROUPS = {
     "wide IDs and a scope": lambda: largest(code_of("ss", 8, fragments=4, scope=FULL_SCOPE)),
     "wide IDs and a scope on wire 2": lambda: largest(code_of("ss", 8, fragments=4, scope=FULL_SCOPE, wire=2)),
     "wide rs and a scope on wire 2": lambda: largest(code_of("rs", 8, fragments=4, scope=FULL_SCOPE, wire=2)),
+    "counting": lambda: counting(largest(code_of("rs", 8))),
+    "counting, wide IDs and a scope on wire 2": lambda: counting(GROUPS["wide IDs and a scope on wire 2"]()),
+    "counting, wide rs and a scope on wire 2": lambda: counting(GROUPS["wide rs and a scope on wire 2"]()),
 }
 
 
@@ -47,6 +55,11 @@ def prepare_guests():
     builds = [build for group in GROUPS.values() for build in group()]
     for setting, edge, egress in product(SETTINGS, (False, True), (False, True)):
         builds.append(SwitchBuild(setting.code, setting.mode, edge and setting.takes_edge, egress))
+
+    plain, with_option = code_of("rs", 8), Mode("option", forward=True)
+    modes = Mode(), Mode(hook="tc"), Mode("option", hook="tc"), Mode(forward=True)
+    builds += counting([SwitchBuild(plain, mode) for mode in modes])
+    builds += counting([SwitchBuild(plain, with_option, has_egress=True), SwitchBuild(code_of("dense", 8), Mode())])
 
     def compile_sink(code):
         return [(sink.at_xdp, sink.at_tc) for sink in (new_sink(code), new_sink(code, counts_traffic=True))]

@@ -41,7 +41,6 @@ def run(testbed, seconds):
     wanted = [(*ends, family, kind) for ends, family, kind in product(permutations(hosts, 2), FAMILIES, kinds)]
     rng.shuffle(wanted)
     flows, start = [connect(*one) for one in wanted], time.monotonic()
-    print("sending", file=sys.stderr, flush=True)
     for tick in range(round(seconds / TICK_SECONDS)):
         time.sleep(max(start + tick * TICK_SECONDS - time.monotonic(), 0))
         for flow in flows[tick % GROUPS :: GROUPS]:

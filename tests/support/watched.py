@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 
 from recipe_ebpf.kernel.netns import entered
+from tests.support.agent import AS_ITS_UNIT
 from tests.support.collector import stamp
 from tests.support.commands import command, wait_for
 from tests.support.lab import Chain
@@ -50,7 +51,9 @@ class Watched(Chain):
             plain = {"version": 1, "code": str(code), "devices": ["left", "right"], "interval": INTERVAL}
             file.write_text(json.dumps(plain | own | {"collector": self.collector.url} | settings))
         with open(file.with_suffix(".log"), "w") as log:
-            self.agents[place] = self.lab.start(None, *(program or command("agent")), "run", file, stderr=log)
+            self.agents[place] = self.lab.start(
+                None, *(program or (*AS_ITS_UNIT, *command("agent"))), "run", file, stderr=log
+            )
 
     def log(self, place):
         return (self.folder / f"r{place}.log").read_text()

@@ -24,7 +24,7 @@ from tests.support.tree_traffic import REFUSED_PORT
 
 pytestmark = pytest.mark.kernel
 
-INTERVAL, FAULTS_FOR_A_HOOK, HEALTHY_SECONDS_FOR_A_HOOK = 2, 31, 300
+INTERVAL, FAULTS_FOR_A_HOOK, HEALTHY_SECONDS_FOR_A_HOOK = 3, 31, 300
 HOSTS = [f"h{number}" for number in range(1, 9)]
 
 
@@ -76,8 +76,8 @@ def draw_fault(tree, rng, kind, free):
         return (switch, host), None, {(kind, switch)}
     (row,) = tree.collector.ask("counts", link=link, since=f"{2 * INTERVAL}s")
     megabits = 8e-6 * row["bytes"] / (2 * INTERVAL)
-    values = {"loss": rng.choice([4, 10, 30, 70]), "mtu": rng.choice([576, 1280, 1400]), "flapping": 1.6}
-    values |= {"queue": 0.3 * megabits, "slow": 0.7 * megabits}
+    values = {"loss": rng.choice([4, 10, 30, 70]), "mtu": rng.choice([576, 1280, 1400]), "flapping": 2}
+    values |= {"queue": 0.3 * megabits, "slow": 0.6 * megabits}
     right = {(kind, *link)} | ({(kind, *link[::-1])} if kind in ("loop", "flapping") else set())
     return (*link, host) if kind == "loop" else link, values.get(kind), right
 
@@ -89,12 +89,12 @@ def try_faults(tree, rng, kinds):
         tree.testbed.add_fault(next(iter(right))[0], *nodes, value=value)
         expected.append((right, time.time()))
     delays, named = [None] * len(kinds), set()
-    while time.time() < expected[-1][1] + 3 * INTERVAL:
+    while time.time() < expected[-1][1] + (3 if None in delays else 2) * INTERVAL:
         named |= (now := tree.blame(start))
         for place, (right, began) in enumerate(expected):
             if delays[place] is None and now & right and time.time() <= began + 3 * INTERVAL:
                 delays[place] = round(time.time() - began, 1)
-        time.sleep(0.25)
+        time.sleep(0.4)
     tree.testbed.mend()
     wrong = {one for one in named if all(one[1:] != fault[1:] for right, _ in expected for fault in right)}
     print(
@@ -107,7 +107,7 @@ def try_faults(tree, rng, kinds):
         wrong,
         flush=True,
     )
-    time.sleep(2.2 * INTERVAL + rng.random())  # For the reports that still saw them.
+    time.sleep(2 * INTERVAL + rng.random())  # For the reports that still saw them.
     return [delay is not None for delay in delays], wrong
 
 

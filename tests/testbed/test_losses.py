@@ -8,7 +8,7 @@ import pytest
 from recipe_codes import Code
 from recipe_testbed import Testbed
 from recipe_testbed.demo import start_demo
-from recipe_testbed.demo_traffic import DROPPING_LINK
+from recipe_testbed.demo_traffic import BLACK_HOLE, DROPPING_LINK
 from tests.support.commands import invoke, invoke_json, refusal, wait_for
 
 pytestmark = pytest.mark.kernel
@@ -43,7 +43,7 @@ def test_a_link_loses_in_one_direction_and_a_switch_in_all():
 
 
 @pytest.mark.full
-def test_on_a_live_fat_tree_a_link_that_drops_one_in_a_hundred_is_named_alone_within_30_seconds():
+def test_the_demos_lossy_link_is_named_alone_and_then_its_black_hole():
     name = f"blame-{os.getpid()}"
     url, testbed = start_demo(name, "0", 2), Testbed(name)
     with testbed:
@@ -52,3 +52,11 @@ def test_on_a_live_fat_tree_a_link_that_drops_one_in_a_hundred_is_named_alone_wi
         (found,) = wait_for(lambda: time.sleep(0.5) or invoke_json("collector", "blame", "--url", url), 30)
         print(f"named after {time.monotonic() - start:.1f} s: {found}")
         assert (tuple(found["names"]), found["alike"]) == (DROPPING_LINK, [])
+        holes = wait_for(
+            lambda: (
+                time.sleep(0.5)
+                or [row for row in invoke_json("collector", "blame", "--url", url) if row["kind"] == "black_hole"]
+            ),
+            40,
+        )
+        assert [tuple(row["names"]) for row in holes] == [BLACK_HOLE]

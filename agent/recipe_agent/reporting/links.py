@@ -146,7 +146,7 @@ class LinkCounts:
         ends, room = self._array("link_ends", _END).copy(), self._array("port_room", _ROOM).copy()
         for one in idle:
             self._maps["link_totals"].put_for_all_cpus(struct.pack("I", one.slot), b"")
-            del self._past[int(one.end["tag"])]
+            self._past.pop(int(one.end["tag"]), None)
             ends[one.slot] = np.zeros((), _END)
         room["ends"] = np.bincount(ends["port"][ends["tag"] != 0] % LINK_SLOTS, minlength=LINK_SLOTS)
         self._maps["link_ends"].put(_ONLY, ends.tobytes())

@@ -27,6 +27,7 @@ from recipe_events.reports import LANDMARKS, VERSION, Drops, Report
 from recipe_events.spool import Spool
 
 _SPOOL_BYTES = 256 << 20
+_CLOCK_READINGS = 3
 _EARLY_SECONDS = 0.002  # A timer may fire that much before its time.
 
 
@@ -81,7 +82,12 @@ class Reporter(ExitStack):
         self.settings, self.delivery.collector, self.delivery.name = settings, collector, settings.name
 
     def _now(self) -> Moment:
-        return Moment(self._clock.now_ns() // 1000, time.clock_gettime_ns(time.CLOCK_MONOTONIC_RAW) // 1000)
+        """A pause between reading the two clocks would read as a link's delay, so the closest reading counts."""
+        readings = []
+        for _ in range(_CLOCK_READINGS):
+            before, steady = self._clock.now_ns(), time.clock_gettime_ns(time.CLOCK_MONOTONIC_RAW)
+            readings.append((self._clock.now_ns() - before, Moment(before // 1000, steady // 1000)))
+        return min(readings)[1]
 
     def _periods(self) -> float:
         """By the collector's clock, so that both ends of a link have the same periods, and report together."""

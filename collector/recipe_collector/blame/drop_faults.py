@@ -98,7 +98,7 @@ class DropFaults:
         rows = self._engine.query(
             f"SELECT {_PLACE}, max(time) AS last, min(time - length) AS first, sum(packets) AS dropped, "
             f"sum(hurting) AS hurt, sum(among) AS offered, max(ticks) AS busy {self._source(self._since, self._until)} "
-            f"GROUP BY {_PLACE}, if(time + {GAP} > {self._until}, time, toUInt64(intDiv(time, {width}))) "
+            f"GROUP BY {_PLACE}, if(time + {2 * GAP} > {self._until}, time, toUInt64(intDiv(time, {width}))) "
             f"ORDER BY last DESC LIMIT {_MOST_ROWS}"
         )
         self.is_cut, steps = len(rows) == _MOST_ROWS, defaultdict(list)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _FINE, _COARSE_STEPS = 1200 * 10**6, 200  # The last twenty minutes are read rep
 _LEAST_LOST, _LEAST_RISES = 5, 3  # Fewer, or at one moment, go missing whenever a router is busy.
 _BURST = 20  # So many at one moment count too, unless the link then went down. They also give a rate of their own.
 _LEAST_SHARE = 2e-5
+_SURE_DELAY = 20_000  # A busy router adds less than this for a moment, so less must last for two reports.
 _CLEAR_LOSSES = 10  # A fault has ended once traffic that should have lost so many has lost none.
 _LATELY_LOST = 100  # The rate now is of the last reports with so many, which gives it to a tenth.
 _MOST_EARLIER_ROWS = 200_000
@@ -137,14 +139,17 @@ class _Link:
             extra = median(step.extra_delay for step in steps) if has_ended else steps[-1].extra_delay
             fault.sent, usual = sum(step.judged for step in steps), steps[-1].round_trip / 2e6 or None
             fault.lately, fault.facts = (0, steps[-1].judged), {"extra_delay": extra / 1e6, "usual_delay": usual}
-            yield fault
+            pairs = (pair for pair in pairwise(self.steps) if fault.overlaps(*_span(pair[0])))
+            lasts = any(one.is_slow and other.is_slow for one, other in pairs)
+            if lasts or any(step.is_slow > 1 or step.extra_delay >= _SURE_DELAY for step in steps):
+                yield fault
 
-    def flaps(self, until: int) -> Iterator[Fault]:
+    def flaps(self) -> Iterator[Fault]:
         for steps in episodes([step for step in self.steps if step.downs], _span):
             if (times := sum(step.downs for step in steps)) >= LEAST_FLAPS:
                 fault = self._fault("flapping", steps[0], steps[-1], False)
                 fault.interval = max(fault.interval, (fault.until - fault.since) // (times - 1))
-                fault.has_ended, fault.facts = until - fault.until > 2 * fault.interval, {"times": times}
+                fault.has_ended, fault.facts = self.steps[-1].end - fault.until > 2 * fault.interval, {"times": times}
                 yield fault
 
 
@@ -208,7 +213,7 @@ class LinkFaults:
     def find(self) -> list[Fault]:
         found = []
         for link, flows in self._read():
-            for fault in (*link.losses(), *link.delays(), *link.flaps(self._until)):
+            for fault in (*link.losses(), *link.delays(), *link.flaps()):
                 fault.add_hurt(flows)
                 found.append((link.id, fault))
         if clipped := [(link, fault) for link, fault in found if not fault.start_seen]:

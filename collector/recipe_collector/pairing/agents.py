@@ -15,7 +15,7 @@ from recipe_collector.store.engines import Engine
 from recipe_collector.store.native import encode_block
 from recipe_collector.store.schema import table
 
-_SAVE_EVERY = 300 * 10**6
+SAVE_EVERY = 300 * 10**6  # So in a restored store, `seen` may be that much too early.
 _SILENT_INTERVALS, _SILENT_SECONDS = 3, 10  # Both together, beside the senders' pause.
 
 
@@ -137,7 +137,7 @@ class Agents:
             agent
             for agent in self.all()
             if agent.saved[0] != agent.edition
-            or agent.seen - agent.saved[1] > (0 if agent.state(0) == "silent" else _SAVE_EVERY)
+            or agent.seen - agent.saved[1] > (0 if agent.state(0) == "silent" else SAVE_EVERY)
         ]
         if due:
             numbers = np.array([(one.key, arrival, one.first_seen, one.seen) for one in due], np.uint64).T.copy()

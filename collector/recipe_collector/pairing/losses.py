@@ -103,7 +103,8 @@ class _Judgement:
         seed = np.where(is_first, self.differences, -_NEVER).max(axis=1)
         seed_total = np.where(is_first, links["sent_marks"]["total"], 0).max(axis=1)
         self.differences = np.where(is_first, seed[:, None], self.differences)
-        links["latest"][seeds], links["last_match"][seeds] = seed[seeds, None], seed_total[seeds]
+        first_total = np.where(is_first, links["sent_marks"]["total"], _NEVER).min(axis=1)
+        links["latest"][seeds], links["last_match"][seeds] = seed[seeds, None], first_total[seeds]
         links["has_latest"] |= seeds
         self._set_base(seeds, seed, seed_total, is_rough=False)
 

@@ -117,7 +117,7 @@ class Network:
         if silent := self.agents("silent"):
             yield f"the agents of {_names_of(silent)} are silent, so their links and drops are not watched"
         for switch, agents in list(self.sharing_an_id().items())[:_SHOWN]:
-            yield f"the switches {_names_of(agents)} share the ID {switch}, so their paths are mixed up; give each its own"
+            yield f"the switches {_names_of(agents)} share the ID {switch}, which mixes up their paths; change one"
         if len(codes := self.by_code()) > 1:
             odd = [agent for _, agents in codes[1:] for agent in agents]
             yield f"the code of {_names_of(odd)} is not the others', so paths there cannot be read"

@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Iterator
 
+from recipe_collector.pairing.agents import SAVE_EVERY
 from recipe_collector.pairing.links import HOUR
 from recipe_collector.questions.answers import Row, time_text
 from recipe_collector.questions.asking import Page, ranking, slice_of
@@ -22,7 +23,9 @@ _TRACED_ROWS = 200  # Further rows' flows come without their way, which takes a 
 
 def span_of(network: Network, filters: Filters) -> tuple[int, int]:
     """Without `since`, the last hour that has reports."""
-    latest = max((agent.seen for agent in network.agents()), default=round(time.time() * 1e6))
+    now = round(time.time() * 1e6)
+    seen = max((agent.seen for agent in network.agents()), default=now)
+    latest = min(seen + SAVE_EVERY, max(seen, now))
     until = latest if filters.until is None else min(filters.until, latest)
     return max(until - HOUR, 0) if filters.since is None else filters.since, until
 

@@ -11,14 +11,14 @@
 
 int recipe_deliver(struct xdp_md *ctx)
 {
-	const struct port out = find_port(ctx->egress_ifindex);
-	u32 lane = out.lane;
+	u32 lane = find_port(ctx->egress_ifindex).lane;
 	u64 *waiting_since = bpf_map_lookup_elem(MAP(SLOT_UNDELIVERED), &lane);
 
 	if (waiting_since)
 		*waiting_since = 0;
 #if COUNTS_LINKS
-	count_on_link(ctx, &out, CONTEXT_FIELD(ctx, egress_ifindex), true, true); /* It will meet no tc program. */
+	/* It will meet no tc program. Older kernels crash if a program here reads `ingress_ifindex`. */
+	count_departure(ctx, CONTEXT_FIELD(ctx, egress_ifindex), true);
 #endif
 	return XDP_PASS;
 }

@@ -91,10 +91,7 @@ int recipe_egress(context *ctx)
 {
 	trace_departure(ctx);
 #if COUNTS_LINKS
-	const struct port out = find_port(port_index(ctx));
-
-	if (LIKELY(port_is(&out, PORT_COUNTS_DEPARTURES)))
-		count_on_link(ctx, &out, port_index(ctx), true, CONTEXT_FIELD(ctx, ingress_ifindex));
+	count_departure(ctx, port_index(ctx), false);
 #endif
 	return CARRY_ON;
 }

@@ -11,7 +11,7 @@
 #define PROBES 8
 #define SIZE_CLASSES 16 /* Of 100 bytes each. The last has all that is larger. */
 #define LANDMARK_RING 16
-#define REMEMBER_ONE_IN 16
+#define REMEMBER_ONE_IN 64
 
 /* One direction between two MAC addresses. The ports of a bond share it. */
 struct link_end {
@@ -22,10 +22,12 @@ struct link_end {
 	u32 is_sent;
 };
 
+/* One processor's. */
 struct link_totals {
+	u64 checked; /* The end, port and period for which its last packet went the long way. */
+	u32 least_digest, last_period; /* The first is the landmark's upper half, as it was then. */
 	u64 packets, bytes; /* A merged packet counts as its segments. */
 	u32 by_size[SIZE_CLASSES];
-	u64 last_period;
 	struct flow scratch; /* The largest switches have no room on their stack. */
 };
 
@@ -53,11 +55,11 @@ INLINE u64 find_or_add_end(u64 tag, u64 first, const struct ethernet *eth, u32 i
 {
 	struct port_room *room = ELEMENT(struct port_room, SLOT_PORT_ROOM, LINK_SLOTS, index);
 
-#pragma unroll
+#pragma nounroll
 	for (int probe = 1; probe < PROBES; probe++)
 		if (link_end_at(first + probe)->tag == tag)
 			return (first + probe) % LINK_SLOTS;
-#pragma unroll
+#pragma nounroll
 	for (int probe = 0; probe < PROBES; probe++) {
 		struct link_end *end = link_end_at(first + probe);
 
@@ -81,18 +83,17 @@ INLINE u64 find_or_add_end(u64 tag, u64 first, const struct ethernet *eth, u32 i
 
 INLINE u32 *count_of_size(struct link_totals *totals, u64 length)
 {
-	u64 class = (u32)(length - 1) * 5243ULL >> 19; /* A hundredth, without a division. */
+	u64 class = (length - 1) * 5243 >> 19; /* A hundredth, without a division. */
 
-	class = class < SIZE_CLASSES ? class : SIZE_CLASSES - 1;
 	OPAQUE(class);
-	return &totals->by_size[class % SIZE_CLASSES];
+	return &totals->by_size[LIKELY(class < SIZE_CLASSES) ? class : SIZE_CLASSES - 1];
 }
 
-INLINE void add_to_totals(context *ctx, struct link_totals *totals, const struct outline *seen)
+INLINE void add_to_totals(context *ctx, struct link_totals *totals, const struct outline *seen, u64 size)
 {
-	u64 last = seen->length, size = segment_size(ctx);
+	u64 last = seen->length;
 
-	if (size) {
+	if (UNLIKELY(size)) {
 		u64 others = (segment_count(ctx) ?: (seen->length - seen->headers + size - 1) / size ?: 1) - 1;
 
 		totals->packets += others;
@@ -140,14 +141,76 @@ INLINE void leave_landmark(u32 slot, u64 rank, u64 digest, const struct flow *fl
 	mark->flow = *flow;
 }
 
-INLINE bool is_addressed_to(const struct ethernet *eth, const struct port *port, u32 index)
+INLINE bool is_addressed_to(const struct ethernet *eth, const struct port *port, u32 index, const u32 *slot)
 {
-	u64 key[] = { index, *(const u64 *)eth << 16 >> 16 };
+	struct link_totals *totals = bpf_map_lookup_elem(MAP(SLOT_LINK_TOTALS), slot);
 
+	if (!totals)
+		return false;
+
+	u64 *key = (u64 *)&totals->scratch;
+
+	key[0] = index;
+	key[1] = *(const u64 *)eth << 16 >> 16;
 	return key[1] == port_mac(port) || bpf_map_lookup_elem(MAP(SLOT_UPPER_MACS), key);
 }
 
-/* Call it while the frame is as on the wire. `is_routed` is false for what this machine sends of its own. */
+INLINE u64 tag_of_end(const struct ethernet *eth, const bool is_sent)
+{
+	return (*(const u64 *)eth * HASH_MULTIPLIER + 2ULL * ((const u32 *)eth)[2] + is_sent) * HASH_MULTIPLIER;
+}
+
+INLINE u32 first_slot(u64 tag)
+{
+	return (tag >> 32) * LINK_SLOTS >> 32;
+}
+
+INLINE u64 checked_for(u64 tag, u64 index, u64 period)
+{
+	return tag + (index << 32) + period;
+}
+
+INLINE bool is_sampled_for_history(const struct outline *seen)
+{
+	return seen->digest % REMEMBER_ONE_IN == 0;
+}
+
+/* Plain TCP over IPv4 that changes nothing but the totals, as nearly every packet is. False if it is any other. */
+INLINE bool count_quickly(context *ctx, u64 index, const bool is_sent)
+{
+	const struct ethernet *eth = frame_start(ctx);
+	const struct ipv4 *ip = (void *)(eth + 1);
+	const struct tcp *tcp = (void *)(ip + 1);
+	const void *end = frame_end(ctx);
+
+	if (UNLIKELY(!FITS(tcp, end)))
+		return false;
+
+	/* Each word has neighbouring fields: the type and the header's length; the fragment and the protocol. */
+	const u32 *words = (const u32 *)eth;
+	u64 type_and_length = words[3] & 0xFFFFFF, fragment_and_proto = words[5] & (0xFF << 24 | swap16(IP_FRAGMENT_BITS));
+
+	if (UNLIKELY(type_and_length != (0x45 << 16 | swap16(TYPE_IPV4)) || fragment_and_proto != PROTO_TCP << 24 ||
+		     (!is_sent && ip->ttl <= LOOP_TTL)))
+		return false;
+
+	u64 tag = tag_of_end(eth, is_sent);
+	u32 slot = first_slot(tag);
+	struct link_totals *totals = bpf_map_lookup_elem(MAP(SLOT_LINK_TOTALS), &slot);
+	u64 size = segment_size(ctx);
+	struct outline seen = { .length = size ? frame_size(ctx) - sizeof(*eth) : swap16(ip->length), .headers = sizeof(*ip) };
+
+	if (UNLIKELY(!totals || totals->checked != checked_for(tag, index, current_period())))
+		return false;
+	outline_tcp(&seen, tcp, end);
+	if (seen.may_be_landmark &&
+	    UNLIKELY(seen.digest >> 32 <= totals->least_digest || (is_sent && is_sampled_for_history(&seen))))
+		return false;
+	add_to_totals(ctx, totals, &seen, size);
+	return true;
+}
+
+/* `is_routed` is false for what this machine sends of its own. */
 INLINE void count_on_link(context *ctx, const struct port *port, u32 index, const bool is_sent, bool is_routed)
 {
 	if (!is_sent && UNLIKELY(frame_start(ctx) + SHORTEST_TCP_FRAME > frame_end(ctx)))
@@ -159,11 +222,11 @@ INLINE void count_on_link(context *ctx, const struct port *port, u32 index, cons
 	if (UNLIKELY(!FITS(eth, end) || eth->dst[0] & 1))
 		return;
 
-	u64 tag = (*(const u64 *)eth * HASH_MULTIPLIER + 2ULL * ((const u32 *)eth)[2] + is_sent) * HASH_MULTIPLIER;
-	u32 slot = (tag >> 32) * LINK_SLOTS >> 32;
+	u64 tag = tag_of_end(eth, is_sent), period = current_period();
+	u32 slot = first_slot(tag);
 
 	if (UNLIKELY(link_end_at(slot)->tag != tag)) {
-		if (!is_sent && !is_addressed_to(eth, port, index))
+		if (!is_sent && !is_addressed_to(eth, port, index, &slot))
 			return;
 		slot = hide_value(find_or_add_end(tag, slot, eth, index, is_sent));
 	}
@@ -173,20 +236,20 @@ INLINE void count_on_link(context *ctx, const struct port *port, u32 index, cons
 	if (UNLIKELY(!totals))
 		return;
 
+	u64 best = link_end_at(slot)->best_rank;
 	struct outline seen = { (u64 *)&totals->scratch };
 
+	totals->checked = checked_for(tag, index, totals->last_period = period);
+	totals->least_digest = best >> 32 == period ? ~best : ~0;
 	if (UNLIKELY(!outline_frame(ctx, &seen, eth, end)))
 		return;
-
-	u64 period = totals->last_period = current_period();
-
-	add_to_totals(ctx, totals, &seen);
+	add_to_totals(ctx, totals, &seen, segment_size(ctx));
 	if (UNLIKELY(!seen.transport))
 		return;
 
-	u64 rank = period << 32 | (u32)~(seen.digest >> 32);
+	u64 rank = (u64)totals->last_period << 32 | (u32)~(seen.digest >> 32);
 	bool is_landmark = rank >= link_end_at(slot)->best_rank && seen.may_be_landmark;
-	bool is_remembered = is_sent && is_routed && (is_landmark || totals->packets % REMEMBER_ONE_IN == 0);
+	bool is_remembered = is_sent && is_routed && (is_landmark || is_sampled_for_history(&seen));
 	bool is_looping = !is_sent && UNLIKELY(seen.ttl <= LOOP_TTL) && goes_round(seen.digest, seen.ttl);
 	struct flow *flow = &totals->scratch;
 
@@ -199,4 +262,22 @@ INLINE void count_on_link(context *ctx, const struct port *port, u32 index, cons
 		remember_loop(flow);
 	if (is_landmark)
 		leave_landmark(slot, rank, seen.digest, flow);
+}
+
+/* Call these two while the frame is as on the wire. */
+INLINE void count_arrival(context *ctx, const struct port *in)
+{
+	if (UNLIKELY(!count_quickly(ctx, port_index(ctx), false)) && port_is(in, PORT_COUNTS_ARRIVALS))
+		count_on_link(ctx, in, port_index(ctx), false, false);
+}
+
+INLINE void count_departure(context *ctx, u64 index, const bool is_redirected)
+{
+	if (LIKELY(count_quickly(ctx, index, true)))
+		return;
+
+	const struct port out = find_port(index);
+
+	if (port_is(&out, PORT_COUNTS_DEPARTURES))
+		count_on_link(ctx, &out, index, true, is_redirected || CONTEXT_FIELD(ctx, ingress_ifindex));
 }

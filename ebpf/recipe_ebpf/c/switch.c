@@ -34,8 +34,7 @@ int recipe_switch(context *ctx)
 	if (UNLIKELY(!is_in_force(&in)))
 		return CARRY_ON;
 #if COUNTS_LINKS
-	if (LIKELY(port_is(&in, PORT_COUNTS_ARRIVALS)))
-		count_on_link(ctx, &in, port_index(ctx), false, false);
+	count_arrival(ctx, &in);
 #endif
 
 	struct packet pkt = { ctx };

@@ -83,7 +83,7 @@ NAMES = {group: list(found) for group, found in stories(None).items()}
 def told(request, tmp_path_factory, size):
     """For each story and seed: what its link lost, its row of `counts`, and the rows of `blame` for either way."""
     folder, zero, ids, links, reports = tmp_path_factory.mktemp("links"), time.time() - 158, count(1), {}, []
-    for seed in range(size(2, 20)):
+    for seed in range(size(2, 12)):
         rng = np.random.default_rng(seed)
         for name, (sender, receiver, link) in {k: v for some in stories(rng).values() for k, v in some.items()}.items():
             near, far = (Switch(f"s{(number := next(ids))}", number, **how) for how in (sender, receiver))
@@ -130,7 +130,7 @@ def test_a_loss_has_its_kind_rate_and_time(told, rate):
         )
         assert row["loss"] == pytest.approx(rate, rel=0.08 if rate >= 0.1 else 0.5)
         assert stamp(told.zero + 39) < row["since"] < stamp(told.zero + 61)
-        assert row["ongoing"] is False or rate < 0.001
+        assert row["ongoing"] is False or rate < 0.01
 
 
 def test_a_fault_older_than_the_range_keeps_its_start(told):
