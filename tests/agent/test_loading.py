@@ -194,13 +194,13 @@ def killed_at(step, command):
 @pytest.mark.parametrize(
     ("before", "after"),
     [
-        ("xdp", "forward"),
+        pytest.param("xdp", "forward", marks=pytest.mark.full),
         ("xdp", "tc"),
-        ("tc", "xdp"),
+        pytest.param("tc", "xdp", marks=pytest.mark.full),
         ("tc", "tc"),
         (None, "xdp"),
-        (None, "tc"),
-        ("xdp", None),
+        pytest.param(None, "tc", marks=pytest.mark.full),
+        pytest.param("xdp", None, marks=pytest.mark.full),
         ("tc", None),
     ],
 )

@@ -20,7 +20,7 @@ MODES = {
 }
 
 
-@pytest.mark.parametrize("carrier", MODES)
+@pytest.mark.parametrize("carrier", ["ipid", pytest.param("option", marks=pytest.mark.full)])
 def test_a_chain_decodes_at_each_step_of_an_upgrade(lab, released, code_file, carrier):
     chain, code, (mode, flags) = Chain(lab, 3), code_of("dense", 8), MODES[carrier]
     load_one(chain, 1, code, mode)

@@ -16,7 +16,12 @@ def mean(code, hops=None, trials=20_000, **how):
 
 @pytest.mark.parametrize(
     ("hops", "qps", "hrs"),
-    [(36, 51.5, 51.5), (59, 82, 82), pytest.param(118, 158, 153, marks=FULL), pytest.param(236, 308, 291, marks=FULL)],
+    [
+        (36, 51.5, 51.5),
+        pytest.param(59, 82, 82, marks=FULL),
+        pytest.param(118, 158, 153, marks=FULL),
+        pytest.param(236, 308, 291, marks=FULL),
+    ],
 )
 def test_means_under_peeling(hops, qps, hrs):
     found = mean(code_of("qps", hops)), mean(code_of("hrs", hops))
@@ -58,6 +63,7 @@ def test_dense_and_rs_need_about_one_packet_a_hop(hops, size):
     assert hops <= rs <= 1.01 * hops
 
 
+@FULL
 def test_designing_for_the_tail_shortens_it():
     plain, designed = (
         evaluate_code(code, trials=100_000, seed=77).summary()

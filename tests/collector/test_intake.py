@@ -184,7 +184,7 @@ def test_old_days_go_silent_decoders_show_slow_questions_stop_and_versions_are_k
         "that needs more than 10 seconds; narrow the time range, or add a filter",
         "migrating",
     ], done.stderr
-    assert "the store is of version 4, and this release knows 3" in in_store(tmp_path, "").stderr
+    assert "the store is of version 5, and this release knows 4" in in_store(tmp_path, "").stderr
 
 
 @given(st.lists(st.tuples(st.binary(max_size=50), st.integers(0, 3000), st.integers(0, 9)), min_size=1, max_size=5))
@@ -194,3 +194,16 @@ def test_joined_gzip_members_are_unpacked_whole_or_refused(members):
     for damaged in (packed[:-1], packed + b"x", packed[:-6] + bytes([packed[-6] ^ 1]) + packed[-5:]):
         with pytest.raises(UnreadableError):
             _gunzip(damaged)
+
+
+@given(st.integers(1, 40), st.text('[]{}"\\x', max_size=12), st.booleans())
+def test_only_brackets_outside_strings_count_as_nesting(depth, text, in_objects):
+    value = text
+    for _ in range(depth - 1):
+        value = {text: value} if in_objects else [text, value, text]
+    line = lines([event(0, [1], padding=" " * 1000, extra=value)])
+    if depth <= 16:
+        assert len(parse_events(line)) == 1
+    else:
+        with pytest.raises(UnreadableError, match="nested too deeply"):
+            parse_events(line)

@@ -27,7 +27,7 @@ def make_package(folder):
 
 @pytest.mark.parametrize(
     ("file", "old", "new", "result"),
-    [("inner.py", "x + STEP", "x - STEP", -2), ("constants.py", "1", "5", 10)],
+    [pytest.param("inner.py", "x + STEP", "x - STEP", -2, marks=pytest.mark.full), ("constants.py", "1", "5", 10)],
     ids=["a function", "a constant"],
 )
 def test_an_edit_in_another_file_takes_effect_and_only_an_edit_costs_the_cache(tmp_path, file, old, new, result):
@@ -59,8 +59,8 @@ def test_a_prepared_cache_serves_where_nothing_can_be_written_and_a_command_neve
     "part",
     [
         "caching.InTreeCacheLocator",
-        "caching.CompileResultCacheImpl",
-        "codegen.JITCodeLibrary",
+        pytest.param("caching.CompileResultCacheImpl", marks=pytest.mark.full),
+        pytest.param("codegen.JITCodeLibrary", marks=pytest.mark.full),
     ],
 )
 def test_a_numba_without_a_private_part_still_compiles_and_caches(tmp_path, part):

@@ -26,10 +26,10 @@ VECTORS = [line.split() for line in LINES if not line.startswith("#")]
     ("scheme", "fragments", "wire", "hook"),
     [
         ("qps", 1, 1, "xdp"),
-        ("pint", 1, 1, "tc"),
-        ("dense", 2, 1, "xdp"),
+        pytest.param("pint", 1, 1, "tc", marks=pytest.mark.full),
+        pytest.param("dense", 2, 1, "xdp", marks=pytest.mark.full),
         ("rs", 1, 1, "xdp"),
-        ("rs", 4, 1, "xdp"),
+        pytest.param("rs", 4, 1, "xdp", marks=pytest.mark.full),
         ("qps", 1, 2, "xdp"),
         ("dense", 2, 2, "tc"),
         ("rs", 1, 2, "tc"),
@@ -49,9 +49,9 @@ def test_ipid_matches_the_model(rig, scheme, fragments, wire, hook):
     ("scheme", "fragments", "protocol", "wire", "hook"),
     [
         ("ss", 1, "t", 1, "xdp"),
-        ("ss", 2, "d", 1, "xdp"),
+        pytest.param("ss", 2, "d", 1, "xdp", marks=pytest.mark.full),
         ("rs", 2, "t", 1, "tc"),
-        ("ss", 1, "d", 2, "tc"),
+        pytest.param("ss", 1, "d", 2, "tc", marks=pytest.mark.full),
         ("rs", 1, "t", 2, "xdp"),
     ],
 )
@@ -88,7 +88,7 @@ def test_the_model_gives_the_literal_vectors():
 
 
 @pytest.mark.kernel
-@pytest.mark.parametrize("hook", ["xdp", "tc"])
+@pytest.mark.parametrize("hook", ["xdp", pytest.param("tc", marks=pytest.mark.full)])
 def test_the_switch_gives_the_literal_vectors(rig, hook):
     for name, carrier, protocol, switch_id, before, after in VECTORS:
         switch = rig.switch(load_code(STORED / name), int(switch_id), Mode(carrier, protocol, hook=hook))

@@ -46,6 +46,7 @@ def test_the_scope_selects_by_prefix_protocol_and_port(rig):
 
 
 @pytest.mark.parametrize("mode", [Mode(forward=True), Mode("option", "d", forward=True)], ids=["ipid", "option"])
+@pytest.mark.full
 def test_the_largest_scope_passes_the_verifier_with_every_feature_on(rig, mode):
     rng = random.Random(0)
     prefixes = [f"fd{n:02x}:{rng.getrandbits(16):x}:1:2:3:4:5:{n}/128" for n in range(128)]

@@ -28,7 +28,9 @@ def attach_sink(chain, keep_marks=False):
     attach_to(chain.dst, "left", new_sink(code_of("qps", 8), keep_marks).at_xdp)
 
 
-@pytest.fixture(scope="module", params=MODES)
+@pytest.fixture(
+    scope="module", params=[pytest.param(name, marks=[pytest.mark.full] * ("-d" in name)) for name in MODES]
+)
 def chain(request):
     """Its links leave room for the option on a full-size packet."""
     with Lab() as lab:

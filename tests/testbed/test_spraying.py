@@ -8,6 +8,7 @@ from tests.support.commands import invoke, refusal
 pytestmark = pytest.mark.kernel
 
 
+@pytest.mark.full
 def test_a_flow_sprayed_over_a_fat_tree_gives_all_four_paths_by_their_weights(name):
     with Testbed.up("fat-tree:4", code_of("rs", 8), name=name) as testbed:
         invoke("testbed", "spray", "--weight", "agg1-1=3", "--name", name)

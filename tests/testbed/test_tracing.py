@@ -39,6 +39,7 @@ def test_trace_fails_if_the_path_is_wrong_or_missing(name):
     assert (trace["path"], trace["reason"]) == (None, "too_few_packets")
 
 
+@FULL
 def test_real_flows_need_what_the_simulation_says(name, size):
     code = code_of("qps", size(8, 36))
     traces = Testbed.up(f"chain:{code.max_hops}", code, name=name).trace(flows=size(800, 500))
@@ -59,14 +60,9 @@ def test_about_one_packet_a_hop_on_59_real_switches(name, scheme, most):
 
 @pytest.mark.parametrize(
     ("scheme", "fragments"),
-    [
-        ("dense", 4),
-        pytest.param("qps", 2, marks=FULL),
-        pytest.param("qps", 4, marks=FULL),
-        pytest.param("rs", 2, marks=FULL),
-        pytest.param("rs", 4, marks=FULL),
-    ],
+    [("dense", 4), ("qps", 2), ("qps", 4), ("rs", 2), ("rs", 4)],
 )
+@FULL
 def test_59_switches_give_wide_ids_from_one_table(name, scheme, fragments):
     testbed = Testbed.up("chain:59", code_of(scheme, 59, fragments=fragments), name=name)
     (trace,) = testbed.trace()
@@ -79,7 +75,11 @@ def test_59_switches_give_wide_ids_from_one_table(name, scheme, fragments):
 
 @pytest.mark.parametrize(
     ("mode", "family"),
-    [pytest.param(Mode(), 4, marks=FULL), (Mode(forward=True), 4), (Mode("option", "d", True), 6)],
+    [
+        pytest.param(Mode(), 4, marks=FULL),
+        (Mode(forward=True), 4),
+        pytest.param(Mode("option", "d", True), 6, marks=FULL),
+    ],
     ids=str,
 )
 def test_flows_spread_over_a_fat_tree_as_the_kernel_would_spread_them(name, mode, family):
@@ -91,6 +91,7 @@ def test_flows_spread_over_a_fat_tree_as_the_kernel_would_spread_them(name, mode
     assert (edge.counters["forwarding"]["redirected"] > 200) == mode.forward
 
 
+@FULL
 def test_paths_stay_true_under_loss(name):
     testbed = Testbed.up("fat-tree:4", code_of("qps", 8), name=name)
     invoke("testbed", "link", "h1", "edge1-1", "loss", "10%", "--name", name)

@@ -63,7 +63,10 @@ class _Step(NamedTuple):
 def _lost_and_sent(stretch: Sequence[_Step]) -> tuple[int, int]:
     """Without the packets before the first loss and after the last, if there are enough to tell when those were."""
     lost, sent = sum(step.lost for step in stretch), sum(step.judged for step in stretch)
-    return lost, sent - (stretch[0].before_loss + stretch[-1].after_loss) * (lost >= _BURST)
+    for end, inner, calm in ((0, 1, stretch[0].before_loss), (-1, -2, stretch[-1].after_loss)):
+        is_beside_a_hole = len(stretch) > 2 and stretch[inner].is_dark and stretch[inner].lost >= stretch[inner].judged
+        sent -= max(stretch[end].judged - stretch[end].lost, 0) if is_beside_a_hole else calm * (lost >= _BURST)
+    return lost, sent
 
 
 def _lately(stretch: Sequence[_Step]) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """From JSON lines, as any release of the decoder prints them, to the columns of the store."""
 
-import json
 import re
 import time
 from collections.abc import Callable, Sequence
@@ -32,6 +31,8 @@ BAD_LINE = ValueError, msgspec.DecodeError, RecursionError
 _QUOTED_PORT = re.compile(rb'([{,]\s*"[sd]port"\s*:\s*)"([0-9]{1,5})"')  # As scripts and spreadsheets write one.
 _ALSO_READ = "path", "previous", "paths", "packets"
 _SHORT_LINE, _DEEPEST = 900, 16  # A short line cannot nest deeply enough to trouble a reader.
+_ONE_KIND_OF_BRACKET = bytes.maketrans(b"{}", b"[]")
+_NO_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
 class _Typed(msgspec.Struct):
@@ -87,9 +88,13 @@ class Rows:
         return len(np.unique(np.concatenate([table["day"] for table in (self.columns, self.traffic, self.pulses)])))
 
 
-def _is_shallow(value: object, room: int) -> bool:
-    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return room > 0 and all(_is_shallow(part, room - 1) for part in inner)
+def _is_shallow(line: bytes) -> bool:
+    """Judged by the brackets outside its strings, as parsing a long line twice would cost much more."""
+    unescaped = line.replace(b"\\\\", b"").replace(b'\\"', b"") if b"\\" in line else line
+    brackets = b"".join(unescaped.translate(_ONE_KIND_OF_BRACKET, _NO_STRUCTURE).split(b'"')[::2])
+    for _ in range(_DEEPEST):
+        brackets = brackets.replace(b"[]", b"")  # The innermost level.
+    return b"[]" not in brackets
 
 
 def read_batch(text: bytes) -> Batch:
@@ -98,7 +103,7 @@ def read_batch(text: bytes) -> Batch:
     lines, batch = list(filter(None, map(bytes.strip, text.split(b"\n")))), Batch()
     if max(map(len, lines), default=0) > _SHORT_LINE:
         for line in (line for line in lines if len(line) > _SHORT_LINE):
-            if len(line) > limits.LINE_BYTES or not _is_shallow(json.loads(line), _DEEPEST):
+            if len(line) > limits.LINE_BYTES or not _is_shallow(line):
                 raise ValueError("it is too long, or nested too deeply")
     add_event, add_line = batch.events.append, batch.lines.append
     for line in lines:

@@ -1,6 +1,5 @@
 """The agents' reports. They are checked here, and wait whole in the store until they are paired."""
 
-import base64
 from datetime import datetime
 from hashlib import blake2b
 from typing import Any, NamedTuple
@@ -31,8 +30,8 @@ def digest_of(*parts: object) -> int:
 
 def ends_of(report: Any) -> NDArray[Any]:
     try:
-        return np.frombuffer(base64.b64decode(report.links, validate=True), END)
-    except ValueError:
+        return np.frombuffer(msgspec.convert(report.links, bytes), END)  # From Base64.
+    except (ValueError, msgspec.ValidationError):
         raise ValueError("its `links` cannot be read") from None
 
 

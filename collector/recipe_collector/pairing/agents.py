@@ -57,7 +57,7 @@ class Agents:
         self._agents: dict[int, Agent] = {}
         self._holders: dict[int, set[Agent]] = defaultdict(set)  # By MAC address.
         self.owners: dict[int, Agent] = {}  # Of the addresses that only one has.
-        self.edition, self.last_arrival = 0, 0
+        self.edition = self.owners_edition = self.last_arrival = 0
         self.lock = threading.Lock()  # For whoever goes through the agents' ports and peers.
         self.ignored: Counter[str] = Counter()
         self._restore()
@@ -76,6 +76,7 @@ class Agents:
     def _set_addresses(self, agent: Agent, macs: set[int]) -> None:
         for mac in agent.ports.keys() ^ macs:
             self._holders[mac] ^= {agent}
+            self.owners_edition += 1
             self.owners.pop(mac, None)
             if len(self._holders[mac]) == 1:
                 (self.owners[mac],) = self._holders[mac]

@@ -13,7 +13,7 @@ from recipe_collector.intake.reports import END as GIVEN_END
 from recipe_collector.intake.reports import digest_of, ends_of
 from recipe_collector.pairing import delays, losses
 from recipe_collector.pairing.agents import Agent, Agents
-from recipe_collector.pairing.records import DELAYS, END, LOSSES, Ints, Records, packets_of
+from recipe_collector.pairing.records import DELAYS, END, LOSSES, Ints, Records, join, packets_of, pick, whole, widened
 from recipe_events.reports import EndFlag
 
 HOUR = 3600 * 10**6
@@ -61,6 +61,16 @@ class Link:
         return self._ports
 
 
+class _Listing(NamedTuple):
+    """Which of an agent's ends belong to which link. Its reports mostly list the same ends."""
+
+    made_for: object
+    places: Ints
+    links: list[Link]
+    numbers: Ints
+    arrivals: int
+
+
 def _runs(waiting: Records, count: int) -> tuple[Ints, Ints]:
     """For each link, where its records start and end."""
     ends = np.bincount(waiting["link"], minlength=count).cumsum()
@@ -68,13 +78,13 @@ def _runs(waiting: Records, count: int) -> tuple[Ints, Ints]:
 
 
 def _rest(waiting: Records, heads: Ints) -> Records:
-    waiting = waiting[np.arange(len(waiting)) >= heads[waiting["link"]]]
+    waiting = pick(waiting, np.arange(len(waiting)) >= heads[waiting["link"]])
     if not len(waiting):
         return waiting
     oldest = np.sort(waiting["time"])[-_MOST_WAITING] if len(waiting) > _MOST_WAITING else 0
     latest = np.zeros(len(heads), np.int64)
     np.maximum.at(latest, waiting["link"], waiting["time"])
-    return waiting[waiting["time"] >= np.maximum(oldest, latest[waiting["link"]] - _LONGEST_WAIT)]
+    return pick(waiting, waiting["time"] >= np.maximum(oldest, latest[waiting["link"]] - _LONGEST_WAIT))
 
 
 class Links:
@@ -83,6 +93,7 @@ class Links:
         self._by_macs: dict[tuple[int, int], Link] = {}
         self._links: list[Link | None] = []
         self._free: list[int] = []
+        self._listings: dict[Agent, _Listing] = {}
         self.incoming: dict[Agent, set[Link]] = defaultdict(set)
         self.outgoing: dict[Agent, set[Link]] = defaultdict(set)
         self._losses, self._delays, self.sums = (np.zeros(64, kind) for kind in (LOSSES, DELAYS, _SUMS))
@@ -93,6 +104,7 @@ class Links:
 
     def _remove(self, link: Link) -> None:
         del self._by_macs[link.macs]
+        self._listings.clear()
         self.incoming[link.far].discard(link)
         self.outgoing[link.near].discard(link)
         if (opposite := self.sums["opposite"][link.number]) >= 0:
@@ -102,11 +114,9 @@ class Links:
     def _add(self, macs: tuple[int, int], near: Agent, far: Agent) -> Link:
         number = self._free.pop() if self._free else len(self._links)
         if number == len(self.sums):
-            grown = (
-                np.concatenate([one, np.zeros(len(one) // 2, one.dtype)])
-                for one in (self._losses, self._delays, self.sums)
+            self._losses, self._delays, self.sums = (
+                join(one, np.zeros(len(one) // 2, one.dtype)) for one in (self._losses, self._delays, self.sums)
             )
-            self._losses, self._delays, self.sums = grown
         link = self._by_macs[macs] = Link(macs, near, far, number, digest_of(near.about.id, far.about.id, *macs))
         self._losses[number] = self._delays[number] = self.sums[number] = 0
         stored, opposite = self._stored.get(link.id, Stored(0, 0, 0)), self._by_macs.get(macs[::-1])
@@ -136,19 +146,24 @@ class Links:
             return None
         return self._add(macs, near, far)
 
-    def _own_ends(self, told: Told) -> tuple[Records, list[Link]]:
-        """Those of its report that belong to a link between two switches."""
-        ends, kept, links, peers = ends_of(told.report), [], [], set()
-        for place, (source, destination, flags) in enumerate(ends[["source", "destination", "flags"]].tolist()):
-            is_sent = flags & 1
-            if (link := self._find((source, destination))) and (link.near if is_sent else link.far) is told.agent:
-                kept.append(place)
+    def _listing(self, agent: Agent, ends: Records) -> _Listing:
+        """The ends that belong to a link between two switches."""
+        columns = ends["source"], ends["destination"], ends["flags"] & int(EndFlag.SENT)
+        made_for = self._agents.owners_edition, *(column.tobytes() for column in columns)
+        if (known := self._listings.get(agent)) and known.made_for == made_for and len(self._by_macs) < limits.LINKS:
+            return known
+        places, links, peers = [], [], set()
+        for place, (source, destination, is_sent) in enumerate(zip(*(one.tolist() for one in columns), strict=True)):
+            if (link := self._find((source, destination))) and (link.near if is_sent else link.far) is agent:
+                places.append(place)
                 links.append(link)
                 peers.add((source, destination) if is_sent else (destination, source))
-        self._agents.note_peers(told.agent, peers)
-        return ends[kept], links
+        self._agents.note_peers(agent, peers)
+        numbers, arrivals = np.array([link.number for link in links], np.int64), len(self.incoming[agent] & set(links))
+        self._listings[agent] = _Listing(made_for, np.array(places, np.int64), links, numbers, arrivals)
+        return self._listings[agent]
 
-    def _unheard(self, told: Told, heard: list[Link]) -> tuple[Records, list[Link]]:
+    def _unheard(self, told: Told, heard: list[Link]) -> tuple[Records, Ints]:
         """A link by which nothing has ever come is in no report. Its total is 0, if its port can be trusted."""
         links = list(self.incoming[told.agent].difference(heard))
         ends = np.zeros(len(links), GIVEN_END)
@@ -158,25 +173,30 @@ class Links:
             ends["epoch"][place] = min(
                 (port.epoch * (not port.blind and not port.is_full) for port in ports), default=0
             )
-        return ends, links
+        return ends, np.array([link.number for link in links], np.int64)
 
     def take(self, reports: Sequence[Told]) -> None:
         """Each agent's in the order in which it made them."""
+        given, numbers, sizes = list[Records](), list[Ints](), list[int]()
         with self._agents.lock:
-            own = [self._own_ends(told) for told in reports]
-            parts = [
-                part for told, one in zip(reports, own, strict=True) for part in (one, self._unheard(told, one[1]))
-            ]
-        if not (numbers := [link.number for _, links in parts for link in links]):
+            all_ends = [ends_of(told.report) for told in reports]
+            listings = [self._listing(told.agent, ends) for told, ends in zip(reports, all_ends, strict=True)]
+            for told, ends, listing in zip(reports, all_ends, listings, strict=True):
+                parts = [(pick(ends, listing.places), listing.numbers)]
+                if len(self.incoming[told.agent]) > listing.arrivals:
+                    parts.append(self._unheard(told, listing.links))
+                given += (records for records, _ in parts)
+                numbers += (links for _, links in parts)
+                sizes.append(sum(len(links) for _, links in parts))
+        if not sum(sizes):
             return
-        given, ends = np.concatenate([records for records, _ in parts]), np.zeros(len(numbers), END)
-        ends[list(given.dtype.names or ())], ends["link"] = given, numbers
-        sizes = np.array([len(links) for _, links in parts]).reshape(-1, 2).sum(axis=1)
+        ends = widened(join(*given))
+        ends["link"] = np.concatenate(numbers)
         facts = [(t.time, t.report.seconds * 1e6, t.report.clock, t.report.clock_offset is not None) for t in reports]
         for name, values in zip(("time", "length", "clock", "knows_offset"), zip(*facts, strict=True), strict=True):
             ends[name] = np.repeat(values, sizes)
         is_sent = (ends["flags"] & EndFlag.SENT) != 0
-        self._sent, self._got = np.concatenate([self._sent, ends[is_sent]]), np.concatenate([self._got, ends[~is_sent]])
+        self._sent, self._got = join(self._sent, pick(ends, is_sent)), join(self._got, pick(ends, ~is_sent))
 
     def _rows(self, sent: Records, verdict: Records, is_slow: Any, is_paired: Any) -> dict[str, Any]:
         numbers, packets, delay = sent["link"], packets_of(sent), self._delays[sent["link"]]
@@ -217,9 +237,9 @@ class Links:
     def _judge(self, sent: Records) -> dict[str, Any]:
         numbers, verdicts = sent["link"], []
         for some in (sent[start : start + _AT_ONCE] for start in range(0, len(sent), _AT_ONCE)):
-            state = self._losses[some["link"]]
+            state = pick(self._losses, some["link"])
             verdicts.append(losses.judge(state, some, self._delays["extra"][some["link"]]))
-            self._losses[some["link"]] = state
+            whole(self._losses)[some["link"]] = whole(state)
         verdict, opposite = np.concatenate(verdicts), self.sums["opposite"][numbers]
         delays.forget_clocks(self._delays, numbers[verdict["is_new"]], opposite[verdict["is_new"]])
         timed, (is_slow, is_paired) = verdict["is_timed"], np.zeros((2, len(sent)), bool)
@@ -229,13 +249,13 @@ class Links:
 
     def _take_arrivals(self, got: Records) -> None:
         for some in (got[start : start + _AT_ONCE] for start in range(0, len(got), _AT_ONCE)):
-            state = self._losses[some["link"]]
+            state = pick(self._losses, some["link"])
             losses.take_arrivals(state, some)
-            self._losses[some["link"]] = state
+            whole(self._losses)[some["link"]] = whole(state)
 
     def pair(self) -> Iterator[dict[str, Any]]:
         """Rows for the store. A sender's report is judged once the receiver has reported on the same time."""
-        sent, got = (one[np.argsort(one["link"], kind="stable")] for one in (self._sent, self._got))
+        sent, got = (pick(one, np.argsort(one["link"], kind="stable")) for one in (self._sent, self._got))
         (next_sent, sent_end), (next_got, got_end) = (_runs(one, len(self.sums)) for one in (sent, got))
         active = np.flatnonzero(next_sent < sent_end)
         while len(active):
@@ -243,11 +263,11 @@ class Links:
             has_got = next_got[active] < got_end[active]
             following = got["time"][np.minimum(next_got[active], len(got) - 1)] if len(got) else time
             takes = has_got & ((self._losses["got"]["time"][active] < time - slack) | (following <= time + slack))
-            self._take_arrivals(got[next_got[active[takes]]])
+            self._take_arrivals(pick(got, next_got[active[takes]]))
             next_got[active[takes]] += 1
             is_ready = self._losses["got"]["time"][active] >= time - slack
             if is_ready.any():
-                yield self._judge(sent[next_sent[active[is_ready]]])
+                yield self._judge(pick(sent, next_sent[active[is_ready]]))
             next_sent[active[is_ready]] += 1
             active = active[(takes | is_ready) & (next_sent[active] < sent_end[active])]
         self._sent, self._got = _rest(sent, next_sent), _rest(got, next_got)
@@ -256,8 +276,9 @@ class Links:
         with self._agents.lock:
             for link in (link for link in self.all() if self.sums["time"][link.number] < now - _IDLE):
                 self._remove(link)
+            self._listings.clear()  # Some are of agents that have gone.
             for by_agent in (self.incoming, self.outgoing):
                 for agent in [agent for agent, links in by_agent.items() if not links]:
                     del by_agent[agent]
         self._free = [number for number, link in enumerate(self._links) if not link]
-        self._sent, self._got = (one[~np.isin(one["link"], self._free)] for one in (self._sent, self._got))
+        self._sent, self._got = (pick(one, ~np.isin(one["link"], self._free)) for one in (self._sent, self._got))

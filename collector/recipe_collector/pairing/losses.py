@@ -6,7 +6,7 @@ have, and while the link is quiet. Otherwise there is a lower bound: what was se
 
 import numpy as np
 
-from recipe_collector.pairing.records import VERDICT, Flags, Ints, Records, marks_of, packets_of
+from recipe_collector.pairing.records import MARK, VERDICT, Flags, Ints, Records, marks_of, packets_of, whole
 from recipe_events.reports import LANDMARKS, SIZE_STEP, EndFlag
 
 _MARGIN = 500_000  # A packet that has not come after this, and the link's known delay, counts as lost until it does.
@@ -27,7 +27,8 @@ def _start_anew(links: Records, which: Flags) -> None:
 
 def _push(marks: Records, new: Records, is_anew: Flags) -> None:
     marks[is_anew] = 0
-    marks[:, :-LANDMARKS], marks[:, -LANDMARKS:] = marks[:, LANDMARKS:].copy(), marks_of(new)
+    ring = whole(marks)
+    ring[:, :-LANDMARKS], ring[:, -LANDMARKS:] = ring[:, LANDMARKS:].copy(), whole(marks_of(new))
 
 
 def take_arrivals(links: Records, got: Records) -> None:
@@ -72,7 +73,7 @@ class _Judgement:
         is_same = sent_marks["digest"][:, :, None] == links["got_marks"]["digest"][:, None, :]
         is_fresh = (sent_marks["digest"] != 0) & (sent_marks["total"] > links["last_match"][:, None])
         self.is_match = is_same.any(axis=2) & is_fresh & self.is_valid[:, None]
-        twins = np.take_along_axis(links["got_marks"], is_same.argmax(axis=2), axis=1)
+        twins = np.take_along_axis(whole(links["got_marks"]), is_same.argmax(axis=2), axis=1).view(MARK)
         self.differences, lags = sent_marks["total"] - twins["total"], twins["clock"] - sent_marks["clock"]
         self.place, self.matches = self.is_match.cumsum(axis=1), self.is_match.sum(axis=1)  # Places count from 1.
         from_last = np.where(self.is_match, self.matches[:, None] - self.place, _NEVER)
@@ -102,8 +103,9 @@ class _Judgement:
         seeds = is_first.any(axis=1)
         seed = np.where(is_first, self.differences, -_NEVER).max(axis=1)
         seed_total = np.where(is_first, links["sent_marks"]["total"], 0).max(axis=1)
+        is_highest = is_first & (self.differences == seed[:, None])
+        first_total = np.where(is_highest, links["sent_marks"]["total"], _NEVER).min(axis=1)
         self.differences = np.where(is_first, seed[:, None], self.differences)
-        first_total = np.where(is_first, links["sent_marks"]["total"], _NEVER).min(axis=1)
         links["latest"][seeds], links["last_match"][seeds] = seed[seeds, None], first_total[seeds]
         links["has_latest"] |= seeds
         self._set_base(seeds, seed, seed_total, is_rough=False)

@@ -70,6 +70,26 @@ VERDICT = np.dtype(
 )
 
 
+def whole(records: Records) -> Records:
+    """A view without fields. numpy copies records field by field, which takes many times as long."""
+    return records.view(f"V{records.itemsize}")
+
+
+def pick(records: Records, which: Ints | Flags) -> Records:
+    return whole(records)[which].view(records.dtype)
+
+
+def join(*parts: Records) -> Records:
+    return np.concatenate(list(map(whole, parts))).view(parts[0].dtype)
+
+
+def widened(given: Records) -> Records:
+    """A report's ends as END, which has their fields last."""
+    ends = np.zeros((len(given), END.itemsize), np.uint8)
+    ends[:, -given.itemsize :] = given.view(np.uint8).reshape(len(given), -1)
+    return ends.view(END).ravel()
+
+
 def marks_of(ends: Records) -> Records:
     marks, exists = np.zeros((len(ends), LANDMARKS), MARK), (ends["ages"] > 0) & (ends["epoch"] != 0)[:, None]
     marks["digest"] = ends["digests"] * exists

@@ -72,15 +72,14 @@ class Pairing:
     def _read(self, group: list[tuple[int, int]]) -> list[Told]:
         ids = ", ".join(str(number) for _, number in group)
         wanted = f"PREWHERE arrived BETWEEN {group[0][0]} AND {group[-1][0]} AND id IN ({ids})"
-        rows = self._engine.query(f"SELECT id, time, line FROM {self._reports} {wanted}{within(LONG_SECONDS)}")
-        by_id, told = {int(row["id"]): row for row in rows}, []
+        found = self._engine.native(f"SELECT id, time, line FROM {self._reports} {wanted}{within(LONG_SECONDS)}")
+        rows = zip(*(column.tolist() for column in decode_blocks(found)), strict=True)
+        by_id, told = {number: (moment, line) for number, moment, line in rows}, []
         for arrived, number in group:
             self._taken[number] = arrived
-            if row := by_id.pop(number, None):
-                report, moment = (
-                    decode_report(row["line"]),
-                    min(int(row["time"]), arrived + limits.AHEAD_SECONDS * 10**6),
-                )
+            if number in by_id:
+                moment, line = by_id.pop(number)
+                report, moment = decode_report(line), min(moment, arrived + limits.AHEAD_SECONDS * 10**6)
                 if agent := self.agents.take(report, moment):
                     told.append(Told(agent, report, moment))
         self._cursor = max(self._cursor, min(group[-1][0], round(time.time() * 1e6)))

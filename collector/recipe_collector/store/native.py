@@ -46,24 +46,35 @@ def _read_count(data: bytes, at: int) -> tuple[int, int]:
     return number | data[at] << shift, at + 1
 
 
+def _read_strings(data: bytes, at: int, rows: int) -> tuple[Any, int]:
+    values = np.empty(rows, object)
+    for row in range(rows):
+        size, at = _read_count(data, at)
+        values[row], at = data[at : at + size], at + size
+    return values, at
+
+
+def _read_column(data: bytes, at: int, kind: bytes, rows: int) -> tuple[Any, int]:
+    if kind == b"String":
+        return _read_strings(data, at, rows)
+    values, at = np.frombuffer(data, np.uint64, rows, at), at + 8 * rows
+    if kind != b"Array(UInt64)":
+        return values, at
+    count = int(values[-1]) if rows else 0
+    return (np.diff(values.view(np.int64), prepend=0), np.frombuffer(data, np.uint64, count, at)), at + 8 * count
+
+
 def decode_blocks(data: bytes) -> list[Any]:
-    """Columns of UInt64, or of arrays of them, which come as their lengths and their values. None if no row does."""
+    """Columns of UInt64, of strings, or of arrays, which come as their lengths and values. None if no row does."""
     blocks, at = [], 0
     while at < len(data):
         width, at = _read_count(data, at)
         rows, at = _read_count(data, at)
         block: list[Any] = []
         for _ in range(width):
-            for _ in ("name", "type"):
-                size, at = _read_count(data, at)
-                kind, at = data[at : at + size], at + size
-            values, at = np.frombuffer(data, np.uint64, rows, at), at + 8 * rows
-            if kind == b"Array(UInt64)":
-                count = int(values[-1]) if rows else 0
-                block.append((np.diff(values.view(np.int64), prepend=0), np.frombuffer(data, np.uint64, count, at)))
-                at += 8 * count
-            else:
-                block.append(values)
+            (_, kind), at = _read_strings(data, at, 2)
+            column, at = _read_column(data, at, kind, rows)
+            block.append(column)
         blocks += [block] if rows else []
     return [
         tuple(map(np.concatenate, zip(*parts, strict=True))) if isinstance(parts[0], tuple) else np.concatenate(parts)

@@ -108,6 +108,7 @@ def test_reports_of_random_numbers_stop_nothing(collector):
     run(BIN / "promtool", "check", "metrics", input=collector.request("/metrics")[1])
 
 
+@pytest.mark.full
 def test_a_restart_a_copy_and_a_backup_lose_nothing_and_count_nothing_twice(tmp_path):
     near, far, zero = Switch("near", 1), Switch("far", 2), time.time() - 115
     lost = carry(np.random.default_rng(0), near, far, (-15, 125), loss=during(25, 85, 0.1))

@@ -128,7 +128,7 @@ def test_a_loss_has_its_kind_rate_and_time(told, rate):
             "counts",
             True,
         )
-        assert row["loss"] == pytest.approx(rate, rel=0.08 if rate >= 0.1 else 0.5)
+        assert row["loss"] == pytest.approx(rate, rel=0.005 if rate == 1 else 0.08 if rate >= 0.1 else 0.5)
         assert stamp(told.zero + 39) < row["since"] < stamp(told.zero + 61)
         assert row["ongoing"] is False or rate < 0.01
 

@@ -245,7 +245,9 @@ def test_sprayed_flows_stay_within_a_small_memory(rng):
     assert (tracker.totals()["evictions"] > 0, tracker.totals()["memory_bytes"]) == (True, 0)
 
 
-@pytest.mark.parametrize(("scheme", "wire", "length"), [("rs", 1, 80), ("rs", 2, 80), ("dense", 1, 400)])
+@pytest.mark.parametrize(
+    ("scheme", "wire", "length"), [("rs", 1, 80), pytest.param("rs", 2, 80, marks=pytest.mark.full), ("dense", 1, 400)]
+)
 def test_no_path_is_listed_that_the_flow_never_took(rng, scheme, wire, length, size):
     code, topology, tally, count = code_of(scheme, 8, wire=wire), fat_tree(8), Counter(), 1000
     for batch in range(size(4, 100)):

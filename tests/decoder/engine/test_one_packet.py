@@ -42,7 +42,8 @@ def outcomes(code, packets, paths, **options):
     return {name: count / len(paths) for name, count in tally.items()}
 
 
-@pytest.mark.parametrize("wire_version", [1, pytest.param(2, marks=pytest.mark.full)])
+@pytest.mark.parametrize("wire_version", [1, 2])
+@pytest.mark.full
 def test_on_a_48_port_fat_tree_one_packet_gives_the_path(rng, large_tree, size, wire_version):
     code, paths = code_of("rs", 8, wire=wire_version), ecmp_paths(large_tree, rng, size(40_000, 200_000))
     packets = flows_on(code, rng, paths, 1)

@@ -72,14 +72,15 @@ def test_the_count_is_right_from_one_in_ten_thousand_to_all(watch, code_file, ho
         network.forget_past()
 
 
+@full
 @pytest.mark.any_kernel
 @pytest.mark.parametrize(
     "settings",
     [
-        pytest.param({"hook": "xdp"}, marks=full),
-        pytest.param({"hook": "tc", "carrier": "option"}, marks=full),
-        pytest.param({"forward": True}, marks=full),
-        pytest.param({"forward": True, "carrier": "option", "egress": ["right"]}, marks=full),
+        {"hook": "xdp"},
+        {"hook": "tc", "carrier": "option"},
+        {"forward": True},
+        {"forward": True, "carrier": "option", "egress": ["right"]},
     ],
     ids=str,
 )
@@ -92,12 +93,10 @@ def test_every_mode_counts(watch, code_file, settings):
     assert bool(network.counters(0)["forwarding"]["redirected"]) == ("forward" in settings)
 
 
+@full
 @pytest.mark.parametrize(
     ("hook", "cable_splits", "one_in_so_many"),
-    [
-        ("tc", True, 100),
-        *(pytest.param(*case, marks=full) for case in [("tc", False, 100), ("tc", True, 10_000), ("xdp", True, 1000)]),
-    ],
+    [("tc", True, 100), ("tc", False, 100), ("tc", True, 10_000), ("xdp", True, 1000)],
 )
 def test_merged_packets_count_as_their_segments(watch, code_file, hook, cable_splits, one_in_so_many):
     """The sender counts them merged. The receiver gets them merged anew, or whole."""

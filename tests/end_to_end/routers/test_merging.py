@@ -46,7 +46,7 @@ def agreeing(listener, path):
     return len(records), wrong
 
 
-@pytest.mark.parametrize("scheme", ["rs", "qps"])
+@pytest.mark.parametrize("scheme", ["rs", pytest.param("qps", marks=pytest.mark.full)])
 @pytest.mark.parametrize("carrier", ["ipid", "option"])
 def test_on_wire_2_bulk_tcp_is_traced_through_splitting_and_merging(lab, scheme, carrier):
     chain, code = Chain(lab, 4, link_mtu=1600, offloads=True), code_of(scheme, 8, wire=2)
