@@ -110,7 +110,7 @@ class Pairing:
             return
         self._has_news.clear()
         self._save()
-        for group in self._waiting():
+        for group in (groups := list(self._waiting())):
             self.take(self._read(group))
         self.agents.save(self._cursor)
         if start >= self._next_tidying:
@@ -118,4 +118,5 @@ class Pairing:
             self.links.forget_idle(max((agent.seen for agent in self.agents.all()), default=0))
             drop_old_reports(self._engine)
         self._last_look = time.monotonic()
-        self._rested_at = self._last_look + min(_REST_FOR_EACH_SECOND * (self._last_look - start), _IDLE_SECONDS)
+        if len(groups) <= 1:  # More would be a backlog.
+            self._rested_at = self._last_look + min(_REST_FOR_EACH_SECOND * (self._last_look - start), _IDLE_SECONDS)
