@@ -1,5 +1,6 @@
 """Faults of every kind on a live fat tree whose switches report, and health with all that is no fault."""
 
+import json
 import os
 import random
 import signal
@@ -19,7 +20,7 @@ from recipe_testbed.processes import Process
 from recipe_testbed.reporting import start_agent, start_agents
 from recipe_topology.loading import load_topology
 from tests.support.collector import Collector, stamp
-from tests.support.commands import REPOSITORY, invoke, refusal, wait_for
+from tests.support.commands import REPOSITORY, invoke, refusal, run, wait_for
 from tests.support.tree_traffic import REFUSED_PORT
 
 pytestmark = pytest.mark.kernel
@@ -40,6 +41,18 @@ class Tree:
     def blame(self, since):
         rows = self.collector.ask("blame", since=stamp(since))
         return {(row["kind"], *(row.get("names") or [row["name"]])) for row in rows}
+
+    def megabits(self, node, towards):
+        """What it sends that way in a second."""
+
+        def sent():
+            show = "ip", "-n", self.testbed.namespace(node), "-j", "-s", "link", "show", self.testbed.device(node, towards)
+            return json.loads(run(*show).stdout)[0]["stats64"]["tx"]["bytes"], time.monotonic()
+
+        before, start = sent()
+        time.sleep(1)
+        after, end = sent()
+        return 8e-6 * (after - before) / (end - start)
 
     def run(self, node, *words):
         assert self.testbed.popen(node, list(map(str, words)), stdout=subprocess.DEVNULL).wait(30) == 0
@@ -74,8 +87,7 @@ def draw_fault(tree, rng, kind, free):
     if kind in ("filter", "no_route"):
         switch = next(name for name in link if name in tree.upper)
         return (switch, host), None, {(kind, switch)}
-    (row,) = tree.collector.ask("counts", link=link, since=f"{2 * INTERVAL}s")
-    megabits = 8e-6 * row["bytes"] / (2 * INTERVAL)
+    megabits = tree.megabits(*link) if kind in ("queue", "slow") else 0
     values = {"loss": rng.choice([4, 10, 30, 70]), "mtu": rng.choice([576, 1280, 1400]), "flapping": 2}
     values |= {"queue": 0.3 * megabits, "slow": 0.6 * megabits}
     right = {(kind, *link)} | ({(kind, *link[::-1])} if kind in ("loop", "flapping") else set())
@@ -151,13 +163,13 @@ def upsets(tree, rng):
         tree.run(
             tree.edge_of[host],
             "nft",
-            f"table inet policy {{ chain f {{ type filter hook forward priority 0; {own}; }}; }}",
+            f"table inet owner {{ chain f {{ type filter hook forward priority 0; {own}; }}; }}",
         )
         for family, how in ((4, "--icmp"), (6, "--udp"), (4, "--tcp"), (6, f"--port={REFUSED_PORT} --udp")):
             probing = f"for n in 1 2 3 4; do traceroute -nm8 -w.3 {how} {testbed.address(host, family)}; done"
             testbed.popen(other, ["sh", "-c", probing], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         yield
-        tree.run(tree.edge_of[host], "nft", "delete table inet policy")
+        tree.run(tree.edge_of[host], "nft", "delete table inet owner")
 
 
 @pytest.mark.full

@@ -14,7 +14,7 @@ _TOGETHER = _MARGIN // 2  # Two intervals that begin within this have a quiet mo
 _FIRST_MATCHES = 3  # The highest of so many starts a count, so that a reordered landmark cannot start it too low.
 _JITTERS, _JITTER_FADING = 3, 0.9  # Growth is loss once it is three times the largest fall of some ten reports.
 _SURPLUS = 0.01  # If so much more comes than was sent, packets bypass the sender's count, and would hide losses.
-_TIMED_MATCHES, _LEAST_TIMED = 5, 3  # The least delay of the last five ignores a busy moment.
+_TIMED_MATCHES, _LEAST_TIMED = 5, 3  # The second least of five delays ignores a busy moment, and a false match.
 _DARK_SHARE, _DARK_RUN = 0.005, 50  # Nothing arrives if under that share does, or none of so many in a row.
 _LEAST_OF_A_SIZE, _PASSING_SHARE = 3, 0.75  # Sizes pass if that share arrives, and do not if as many are lost.
 _NEVER = 2**62
@@ -72,12 +72,14 @@ class _Judgement:
         links, sent_marks = self.links, self.links["sent_marks"]
         is_same = sent_marks["digest"][:, :, None] == links["got_marks"]["digest"][:, None, :]
         is_fresh = (sent_marks["digest"] != 0) & (sent_marks["total"] > links["last_match"][:, None])
-        self.is_match = is_same.any(axis=2) & is_fresh & self.is_valid[:, None]
+        # A packet that is sent again just as it was, such as a keep-alive, could be taken for its earlier self.
+        is_unique = (sent_marks["digest"][:, :, None] == sent_marks["digest"][:, None, :]).sum(axis=2, dtype=np.uint8) == 1
+        self.is_match = (is_same.sum(axis=2, dtype=np.uint8) == 1) & is_unique & is_fresh & self.is_valid[:, None]
         twins = np.take_along_axis(whole(links["got_marks"]), is_same.argmax(axis=2), axis=1).view(MARK)
         self.differences, lags = sent_marks["total"] - twins["total"], twins["clock"] - sent_marks["clock"]
         self.place, self.matches = self.is_match.cumsum(axis=1), self.is_match.sum(axis=1)  # Places count from 1.
         from_last = np.where(self.is_match, self.matches[:, None] - self.place, _NEVER)
-        self.verdict["lag"] = np.where(from_last < _TIMED_MATCHES, lags, _NEVER).min(axis=1)
+        self.verdict["lag"] = np.partition(np.where(from_last < _TIMED_MATCHES, lags, _NEVER), 1)[:, 1]
         self.verdict["is_timed"] = self.matches >= _LEAST_TIMED
         # Until a landmark has matched, the agents' own idea of the collector's clock has to do.
         by_wall = self.got["clock"] - self.got["time"] - (self.sent["clock"] - self.sent["time"])

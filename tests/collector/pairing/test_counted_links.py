@@ -47,6 +47,7 @@ def stories(rng):
         "reordered": ({}, {}, {"rate": 5000, "delay": reordering(rng, 0.0004)}),
         "stalls": ({}, {}, {"rate": 2000, "delay": stalls(rng)}),
         "one packet over and over": ({}, {}, {"digests": 7}),
+        "a keep-alive": ({}, {}, {"digests": 7, "rate": 0.6}),
         "far away": ({}, {}, {"delay": lambda times, sizes: 0.3}),
     }
     lossy = {
