@@ -14,7 +14,7 @@ GUEST_TESTS ?= tests/ebpf tests/end_to_end
 # Every library at the lowest version that pyproject.toml allows, through a test of each that we use.
 LOWEST := build/lowest
 WITH_LOWEST := NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin
-LOWEST_TESTS := tests/codes tests/topology tests/decoder tests/collector --ignore tests/collector/test_page.py \
+LOWEST_TESTS := tests/codes tests/topology tests/decoder tests/collector --ignore tests/collector/page \
 	tests/agent/test_doctor.py tests/ebpf/test_model.py tests/testbed/test_tracing.py
 
 # Compiled code with every index checked. The capture fuzzer runs at its full size.

@@ -11,11 +11,35 @@ from typing import Any
 
 import click
 
-from benchmarks import blaming, collecting, commands, decoding, fleet, following, reporting, switch_cost, throughput
+from benchmarks import (
+    blaming,
+    collecting,
+    commands,
+    decoding,
+    fleet,
+    following,
+    paging,
+    reporting,
+    short_flows,
+    switch_cost,
+    throughput,
+)
 from recipe_common.console import note, print_table
 
 OUTPUT = Path("build/bench.json")
-STAGES = ("switch", "throughput", "decoder", "commands", "following", "collector", "fleet", "blame", "reporting")
+STAGES = (
+    "switch",
+    "throughput",
+    "short-flows",
+    "decoder",
+    "commands",
+    "following",
+    "collector",
+    "fleet",
+    "blame",
+    "reporting",
+    "page",
+)
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
@@ -36,6 +60,7 @@ def main(stages: tuple[str, ...], zoo: Path | None) -> None:
         runs = (
             switch_cost.measure(),
             throughput.measure(folder),
+            short_flows.measure(),
             decoding.measure(folder),
             commands.measure(folder, zoo),
             following.measure(folder),
@@ -43,6 +68,7 @@ def main(stages: tuple[str, ...], zoo: Path | None) -> None:
             fleet.measure(folder),
             blaming.measure(folder),
             reporting.measure(folder),
+            paging.measure(folder, zoo),
         )
         for stage, run in zip(STAGES, runs, strict=True):
             if stage in (stages or STAGES):

@@ -1,4 +1,4 @@
-"""Nanoseconds a packet in the switch on ipid, by BPF_PROG_TEST_RUN."""
+"""Nanoseconds a packet in the switch, without the option, by BPF_PROG_TEST_RUN."""
 
 import struct
 from collections.abc import Iterator
@@ -16,6 +16,8 @@ from tests.support.codes import code_of
 from tests.support.lab import EMPTY, Lab
 from tests.support.packets import CASES
 from tests.support.rig import Rig, as_forwarded
+from tests.support.urgent_model import locate
+from tests.support.urgent_packets import FRAMES
 
 REPEAT, ROUNDS, MAX_HOPS = 500_000, 21, 59
 ON_IPID = {
@@ -55,12 +57,23 @@ def preamble(step: int, hook: str, keeps_ttl: bool = False) -> bytes:
         _instruction(0x07, 4, value=32),  # r4 += 32
         _instruction(0x73, 2, 4, ttl),  # store it as the TTL
     ] * (bool(step) and not keeps_ttl)
+    return _within_bounds(body, counter + 2, hook)
+
+
+def _new_timestamp(at: int) -> bytes:
+    """Else a switch would take a tunnel's packet for one that it has just marked."""
+    return _within_bounds(
+        [_instruction(0x61, 4, 2, at), _instruction(0x07, 4, value=1), _instruction(0x63, 2, 4, at)], at + 4, "tc"
+    )
+
+
+def _within_bounds(body: list[bytes], size: int, hook: str) -> bytes:
     data = 76 if hook == "tc" else 0
     bounds = [
         _instruction(0x61, 2, 1, data),  # r2 = data
         _instruction(0x61, 3, 1, data + 4),  # r3 = data_end
         _instruction(0xBF, 4, 2),  # r4 = r2
-        _instruction(0x07, 4, value=counter + 2),  # r4 += the bytes in use
+        _instruction(0x07, 4, value=size),  # r4 += the bytes in use
         _instruction(0x2D, 4, 3, len(body)),  # if r4 > r3, skip the body
     ]
     return b"".join(bounds + body)
@@ -96,17 +109,39 @@ def _ipid_rows(rig: Rig) -> Iterator[Row]:
         yield (empty_tc := Row(f"empty tc program, {packets}", "ns", samples.pop("empty tc program")))
         yield Row(f"the egress program on ipid, {packets}", "ns", egress := samples.pop("egress"), empty_tc)
         for name, values in samples.items():
-            at_tc, target = (
-                name.endswith("tc"),
-                Target(most=1.5) if packets == "one packet" and "wire 2" not in name else None,
-            )
-            yield Row(f"{name}, {packets}", "ns", values, empty_tc if at_tc else empty, None if at_tc else target)
-            if target and not at_tc:
+            at_tc, is_first_wire = name.endswith("tc"), "wire 2" not in name
+            target = Target(most=1.5 if is_first_wire else 1.7) if packets == "one packet" else None
+            yield Row(f"{name}, {packets}", "ns", values, *((empty_tc, Target(most=2.2)) if at_tc else (empty, target)))
+            if target and is_first_wire and not at_tc:
                 both = [ours + out - bare for ours, out, bare in zip(values, egress, empty_tc.samples, strict=True)]
                 yield Row(f"{name}, with the egress program's own work", "ns", both, empty, target)
 
 
+def _urgent_rows(rig: Rig) -> Iterator[Row]:
+    """The mark goes on from run to run, as along an endless path."""
+    plain, looking = code_of("rs", MAX_HOPS, wire=3), code_of("rs", MAX_HOPS, wire=3, tunnels=("vxlan",))
+    settings = {"IPv4": (plain, "ipv4"), "IPv6": (plain, "ipv6"), "IPv6, with --tunnel": (looking, "ipv6")}
+    settings["inside VXLAN"] = looking, "vxlan, ipv4"
+    runs = {"empty": partial(nanoseconds, replace(EMPTY, kind=SCHED_CLS).load({}), FRAMES["ipv6"], rig)}
+    switches = {name: rig.switch(code, 4242, Mode(hook="tc")) for name, (code, _) in settings.items()}
+    for name, (code, packet) in settings.items():
+        template, frame = SwitchBuild(code, Mode(hook="tc")).ingress("tc"), model.routed(FRAMES[packet], 2)
+        varied = _new_timestamp(locate(frame)[0] + 24) + template.instructions
+        runs[name] = partial(
+            nanoseconds, replace(template, instructions=varied).load(switches[name].installed.maps), frame, rig
+        )
+    runs["egress"] = partial(nanoseconds, switches["IPv6"].egress, as_forwarded(FRAMES["ipv6"]), rig, True)
+    with entered(rig.namespace):
+        samples = interleave(runs, ROUNDS)
+    assert all(one.installed.counters()["action"]["multiply"] > 0.999 * REPEAT * ROUNDS for one in switches.values())
+    yield (empty := Row("empty tc program, beside wire 3", "ns", samples.pop("empty")))
+    yield Row("the egress program on wire 3", "ns", samples.pop("egress"), empty)
+    for name, values in samples.items():
+        yield Row(f"rs on wire 3 at tc, {name}", "ns", values, empty, Target(most=2.2))
+
+
 def measure() -> Iterator[Row]:
     with Lab() as lab:
-        yield from _ipid_rows(Rig(lab))
+        yield from _ipid_rows(rig := Rig(lab))
+        yield from _urgent_rows(rig)
     yield from option_cost.measure()

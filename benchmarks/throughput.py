@@ -11,9 +11,11 @@ from unittest.mock import patch
 from benchmarks import small_packets
 from benchmarks.measure import Row, Target, code_file, interleave
 from recipe_agent import Mode
+from recipe_codes import save_code
 from recipe_ebpf import programs
 from tests.support.codes import code_of
 from tests.support.lab import EMPTY, Chain, Lab, attach_to
+from tests.support.overlay import overlaid
 
 ROUNDS = 41
 OFFLOADED, KERNEL, BARE, TRACING = "kernel, offloads on", "kernel", "XDP forwarding alone", "XDP forwarding, traced"
@@ -23,17 +25,17 @@ def _take_redirects(namespace: str, device: str) -> None:
     attach_to(namespace, device, EMPTY.load({}))
 
 
-def _iperf(chain: Chain, *options: object) -> dict[str, dict[str, float]]:
+def _iperf(chain: Chain, *options: object, family: int = 4) -> dict[str, dict[str, float]]:
     chain.lab.wait_for_port(chain.dst, 5201)  # The server closes its port for a moment after each run.
-    output = chain.lab.run(chain.src, "iperf3", "--json", "-A0,1", "--client", chain.target[4], *options).stdout
+    output = chain.lab.run(chain.src, "iperf3", "--json", "-A0,1", "--client", chain.target[family], *options).stdout
     result = json.loads(output)
     assert "error" not in result, result["error"]
     return result["end"]
 
 
-def gigabits(chain: Chain, size: str = "100M") -> float:
+def gigabits(chain: Chain, size: str = "100M", family: int = 4) -> float:
     """Many short runs follow a machine's changing speed better than a few long ones."""
-    return _iperf(chain, "--bytes", size)["sum_received"]["bits_per_second"] / 1e9
+    return _iperf(chain, "--bytes", size, family=family)["sum_received"]["bits_per_second"] / 1e9
 
 
 def _by_iperf(chain: Chain) -> float:
@@ -75,15 +77,35 @@ def _with_offloads(folder: Path) -> Iterator[Row]:
             confirmed = [tuple(event["path"]) for event in events.stop() if event["event"] in ("confirmed", "changed")]
             assert len(confirmed) >= ROUNDS
             assert set(confirmed) == {tuple(chains[name].ids)}
-            baseline, target = kernel, Target(0.85) if "tc" in name else None
+            baseline, target = kernel, Target(0.95) if "tc" in name else None
             if name.endswith("--traffic"):
                 baseline, target = rows[name.removesuffix(", --traffic")], Target(0.95)
             rows[name] = Row(f"TCP, offloads on: {name}", "Gb/s", samples[name], baseline, target)
         yield from rows.values()
 
 
+def _on_wire_3(folder: Path) -> Iterator[Row]:
+    """IPv6 through five switches at tc with every offload on, bare and in VXLAN between the first and the last."""
+    for tunnels, what, least in (((), "IPv6 TCP", 0.92), (("vxlan",), "IPv6 TCP inside VXLAN", 0.88)):
+        code = code_of("rs", 8, wire=3, tunnels=tunnels)
+        save_code(code, folder / "wire-3.code")
+        with Lab() as kernel, Lab() as traced:
+            bare, ours = (overlaid(lab, 5) if tunnels else Chain(lab, 5, offloads=True) for lab in (kernel, traced))
+            path = ours.load(code, Mode(hook="tc"))
+            events = traced.decoder(ours.dst, folder / "wire-3.code", "--hook", "tc")
+            for chain in (bare, ours):
+                chain.lab.iperf_server(chain.dst)
+            runs = {name: partial(gigabits, chain, "400M", 6) for name, chain in ((KERNEL, bare), (TRACING, ours))}
+            samples = interleave(runs, ROUNDS)
+            confirmed = [event["path"] for event in events.stop() if event["event"] in ("confirmed", "changed")]
+            assert confirmed.count(path) == len(confirmed) >= ROUNDS
+        yield (baseline := Row(f"{what}: {OFFLOADED}", "Gb/s", samples[KERNEL]))
+        yield Row(f"{what}, offloads on: rs, wire 3, tc", "Gb/s", samples[TRACING], baseline, Target(least))
+
+
 def measure(folder: Path) -> Iterator[Row]:
     yield from _with_offloads(folder)
+    yield from _on_wire_3(folder)
     yield from _with_forwarding(folder)
     yield from _routers_alone()
 

@@ -14,7 +14,7 @@ from recipe_common.console import Commands, any_case, json_option, netns_option,
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.examples import example_command
 from recipe_common.files import FilePath
-from recipe_ebpf.carriers import CARRIERS
+from recipe_ebpf.carriers import choices
 from recipe_ebpf.settings import HOOKS, PROTOCOLS, XDP_HOOK, Mode
 from recipe_topology.switch_id import parse_switch_id
 
@@ -38,7 +38,7 @@ def switch_options(required: bool) -> Callable[[Callable[..., None]], Callable[.
         netns_option,
         click.option("--hook", type=any_case(HOOKS), default=XDP_HOOK, help="tc shares the port, and keeps offloads."),
         click.option("--forward", is_flag=True, help="Also forward in XDP, where the kernel would do the same."),
-        click.option("--carrier", type=any_case(CARRIERS), default=Mode.carrier, help="Where the codeword travels."),
+        click.option("--carrier", type=any_case(choices()), default=Mode.carrier, help="Where the codeword travels."),
         click.option("--protocol", type=any_case(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d."),
         click.option("--edge", multiple=True, metavar="IF", help="Start paths here, whatever a packet brings."),
         click.option("--egress", multiple=True, metavar="IF", help="Report what leaves here, and remove its option."),

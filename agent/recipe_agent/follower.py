@@ -226,6 +226,8 @@ class Follower:
         mode, self._has_tried_xdp = replace(self.build.mode, hook=XDP_HOOK), True
         try:
             survey = Survey()
+            if self.build.code.wire > 2:
+                raise RecipeError("on wire 3, XDP cannot be sure of every port's checksums")
             for port in filter(survey.has_foreign_xdp, self._plan(survey).targets):
                 raise RecipeError(f"{port.name} has another tool's XDP program")
             self.config, self.build = replace(self.config, mode=mode), replace(self.build, mode=mode)

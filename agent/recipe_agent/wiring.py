@@ -135,6 +135,7 @@ class Wiring:
                 PortFlag.EGRESS: port in egress,
                 PortFlag.COUNTS_ARRIVALS: port.is_ethernet and port not in self.second_looks,
                 PortFlag.COUNTS_DEPARTURES: self.counts_departures(port),
+                PortFlag.IS_TUNNEL: port.kind in _TUNNEL_OVERHEAD,
                 PortFlag.DEFERS: port not in egress and not egress.isdisjoint(self.stack.below(port)),
             }
             found[port] = Port(flags_if(flags), port.mac, mtu=limits.get(port, 0))

@@ -21,7 +21,9 @@ output_option = click.option("-o", "--output", required=True, metavar="CODE", he
 def table_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         output_option,
-        click.option("--wire", type=click.Choice(WIRES), default=1, help="2 survives segmentation and merging."),
+        click.option(
+            "--wire", type=click.Choice(WIRES), default=1, help="2 survives offloads; 3 adds IPv6 and tunnels."
+        ),
         click.option("--seed", default=0, help="Seeds the AVST and the packet hash."),
         click.option("--fragments", default=1, help="1, 2 or 4, for 16-, 32- or 64-bit switch IDs."),
         click.option("--rows", type=int, help=f"Rows of the AVST.  [default: {DEFAULT_ROWS}]"),
@@ -68,6 +70,13 @@ def main() -> None:
 @click.argument("scheme", type=any_case(SCHEMES))
 @click.option("--max-hops", type=int, required=True, help="The longest path, in switches.")
 @table_options
+@click.option(
+    "--tunnel",
+    "tunnels",
+    multiple=True,
+    metavar="KIND[:PORT]",
+    help="rs on wire 3: look inside vxlan, geneve, ipip or gre. Repeatable.",
+)
 @click.option(
     "--objective",
     type=any_case(OBJECTIVES),
@@ -148,6 +157,7 @@ def show(code: str, as_json: bool) -> None:
         ("scheme", loaded.scheme),
         ("fingerprint", loaded.fingerprint),
         ("wire", loaded.wire),
+        *([("tunnels", ", ".join(loaded.tunnels) or "none")] if loaded.wire > 2 else []),
         ("max hops", loaded.max_hops),
         ("switch IDs", f"1 to {loaded.max_id}"),
         ("scope", loaded.scope),

@@ -12,6 +12,7 @@ import numpy as np
 from recipe_codes.arrays import Bytes, Floats
 from recipe_codes.limits import FRAGMENTS, MAX_BLOCKS, MAX_ROWS, PRIME, WIRES
 from recipe_codes.scope import Scope
+from recipe_codes.tunnels import parse_tunnels
 from recipe_codes.xdd import Apa, apa_from_xdd
 from recipe_common.errors import UsageError
 
@@ -32,11 +33,18 @@ def check_shape(max_hops: int, fragments: int, rows: int | None = None, seed: in
 
 def check_wire(wire: int) -> None:
     if wire not in WIRES:
-        raise UsageError(f"there is no wire format {wire!r}; choose 1 or 2")
+        raise UsageError(f"there is no wire format {wire!r}; choose 1, 2 or 3")
+
+
+def check_tunnels(scheme: str, wire: int, tunnels: Sequence[str]) -> None:
+    if tunnels and wire < 3:
+        raise UsageError("only wire 3 looks into tunnels; add --wire 3")
+    if tunnels and scheme != "rs":
+        raise UsageError(f"{scheme} needs the TTL to count hops, and no TTL counts a tunnel's; design an rs code")
 
 
 def counts_hops(scheme: str, wire: int) -> bool:
-    """Whether switches on ipid read their place from the TTL. With rs on wire 2, the decoder finds it."""
+    """Whether switches on ipid read their place from the TTL. With rs from wire 2 on, the decoder finds it."""
     return wire == 1 or scheme != "rs"
 
 
@@ -54,9 +62,12 @@ class Code:
     parameters: Mapping[str, Any] = field(default_factory=dict)
     scope: Scope = field(default_factory=Scope)
     wire: int = 1
+    tunnels: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_wire(self.wire)
+        object.__setattr__(self, "tunnels", parse_tunnels(self.tunnels))
+        check_tunnels(self.scheme, self.wire, self.tunnels)
 
     @property
     def counts_hops(self) -> bool:
@@ -88,6 +99,7 @@ class Code:
     def _coding_digest(self) -> bytes:
         shape = f"{self.family} {self.max_hops} {self.fragments} {self.seed} {self.rows}\n"
         shape += f"wire {self.wire}\n" if self.wire > 1 else ""
+        shape += "".join(f"{tunnel}\n" for tunnel in self.tunnels)
         tables = self.xdd.astype("<f8").tobytes() + self.packed_avst.tobytes()
         return hashlib.sha256(shape.encode() + tables).digest()
 

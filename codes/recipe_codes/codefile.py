@@ -16,7 +16,7 @@ from recipe_common.errors import RecipeError
 from recipe_common.files import FilePath, read_bytes, write_atomically
 
 FORMAT = "recipe-code"
-VERSIONS = (1, 2)  # Version 2 adds `wire`. A wire 1 code is written as version 1, which every release reads.
+VERSIONS = (1, 2, 3)  # 2 adds `wire`, and 3 `tunnels`. A code gets the version of its wire, the earliest that has it.
 MAX_FILE_MB = 96
 
 
@@ -26,6 +26,7 @@ def describe(code: Code) -> dict[str, Any]:
         "format": FORMAT,
         "version": code.wire,
         **({"wire": code.wire} if code.wire > 1 else {}),
+        **({"tunnels": list(code.tunnels)} if code.wire > 2 else {}),
         "scheme": code.scheme,
         "max_hops": code.max_hops,
         "fragments": code.fragments,
@@ -72,6 +73,7 @@ def _build(document: dict[str, Any]) -> Code:
         parameters=dict(document["parameters"]),
         scope=Scope.parse(**document["scope"]),
         wire=_integer(document, "wire") if document["version"] > 1 else 1,
+        tunnels=tuple(document["tunnels"]) if document["version"] > 2 else (),
         **shape,
         **(_tables(document, shape["max_hops"] * shape["fragments"], shape["rows"]) if has_tables else {}),
     )

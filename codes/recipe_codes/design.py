@@ -1,16 +1,17 @@
 """From a scheme's name to a code."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from recipe_codes import distributions
 from recipe_codes.arrays import Floats, Objective
 from recipe_codes.avst import pack_avst, sample_avst
-from recipe_codes.code import Code, check_shape, check_wire
+from recipe_codes.code import Code, check_shape, check_tunnels, check_wire
 from recipe_codes.limits import DEFAULT_ROWS, OBJECTIVES, SCHEMES
 from recipe_codes.scope import Scope
+from recipe_codes.tunnels import parse_tunnels
 from recipe_codes.xdd import apa_from_xdd, check_feasible
 from recipe_common.errors import UsageError
 
@@ -31,16 +32,19 @@ def design_code(
     xor_probability: float | None = None,
     tune: bool = False,
     wire: int = 1,
+    tunnels: Sequence[str] = (),
 ) -> Code:
     """Design a code for paths of up to `max_hops` switches. The same arguments give the same code.
 
     `objective` is for qps and hrs, `weights` (by path length) for qps, and the next three for pint.
-    A `wire` of 2 gives marks that survive segmentation and merging.
+    A `wire` of 2 gives marks that survive segmentation and merging. 3 also puts TCP's in its urgent pointer, and
+    looks into `tunnels`, such as "vxlan" or "geneve:6081".
     """
     if scheme not in SCHEMES:
         raise UsageError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
     check_shape(max_hops, fragments, rows, seed)
     check_wire(wire)
+    check_tunnels(scheme, wire, tunnels)
     _refuse_unless(scheme, ("qps", "hrs"), objective=objective)
     _refuse_unless(scheme, ("qps",), weights=weights)
     _refuse_unless(scheme, ("pint",), share=share, xor_probability=xor_probability, tune=tune or None)
@@ -49,7 +53,9 @@ def design_code(
         case "rs":
             if rows is not None:
                 raise UsageError("rs has no table; leave out --rows")
-            return Code(scheme, max_hops, fragments, seed, scope=scope or Scope(), wire=wire)
+            return Code(
+                scheme, max_hops, fragments, seed, scope=scope or Scope(), wire=wire, tunnels=parse_tunnels(tunnels)
+            )
         case "qps":
             xdd, parameters = _qps(max_hops, fragments, objective or "second-order", weights or {max_hops: 1})
         case "hrs":

@@ -3,7 +3,8 @@
 import numpy as np
 
 from recipe_codes.arrays import Word
-from recipe_codes.hashing import absorb
+from recipe_codes.hashing import absorb, pick
+from recipe_codes.limits import PRIME
 from recipe_common.jit import compiled, signed
 
 
@@ -42,3 +43,19 @@ def to_field(wire: int, codeword: int, packet_hash: Word, hops: int) -> int:
         low ^= _feistel_round(keys, 0, high)
         high ^= _feistel_round(keys, 1, low)
     return high << 8 | low
+
+
+@compiled
+def scale_of(packet_hash: Word) -> int:
+    """In the urgent pointer an rs codeword is multiplied by this."""
+    return 1 + pick(packet_hash << np.uint64(32), PRIME - 1)
+
+
+@compiled
+def unscaled(field: int, packet_hash: Word) -> int:
+    """The scale's inverse is its power of PRIME - 2."""
+    power = scale_of(packet_hash)
+    for bit in range(16):
+        field = field * power % PRIME if PRIME - 2 >> bit & 1 else field
+        power = power * power % PRIME
+    return field

@@ -3,7 +3,7 @@
 SCHEMES = ("qps", "hrs", "ss", "pint", "reservoir", "dense", "rs")
 OBJECTIVES = ("first-order", "second-order", "mean", "p99")
 FRAGMENTS = (1, 2, 4)
-WIRES = (1, 2)
+WIRES = (1, 2, 3)
 
 MAX_BLOCKS = 254  # The option has one byte for the degree, and 255 stands for "none".
 DEFAULT_ROWS = 30_000

@@ -237,11 +237,29 @@ def topology(url: str, token_file: str | None, ca: str | None) -> None:
     client.print_topology(Service(url, bearer(token_file), ca))
 
 
+@main.command()
+@click.argument("src")
+@click.argument("dst")
+@click.option("--port", type=int, help="At either end.")
+@_with(*_RANGE[:2], *_CLIENT, *_FORMATS)
+def between(**options: Any) -> None:
+    """Show the ways between two addresses, there and back, with each link's ports, loss and delay."""
+    _ask("between", **options)
+
+
 def _add_question(name: str, description: str, *filters: Callable[[Command], Command]) -> None:
     main.command(name, help=description)(_with(*filters, *_CLIENT, *_FORMATS)(lambda **asked: _ask(name, **asked)))
 
 
-_add_question("changes", "List changes of path, the latest first.", *_FILTERS)
+_add_question(
+    "changes",
+    "List changes of path, the latest first.",
+    click.option("--left", nargs=2, metavar="FROM TO", help="Only flows that left this link."),
+    click.option("--joined", nargs=2, metavar="FROM TO", help="Or that came to this one."),
+    *_FILTERS,
+)
+_add_question("reroutes", "List the changes in groups, by the link that they left or came to.", *_FILTERS)
+_add_question("series", "List traffic, loss, delay, drops and changes over time, in at most --limit steps.", *_RANGE)
 _add_question("paths", "List paths by their flows, each with its share between its two ends.", _ACTIVE, *_FILTERS)
 _add_question("links", "List directed links by their flows.", _ACTIVE, *_FILTERS)
 _add_question("switches", "List switches by their flows.", _ACTIVE, *_FILTERS)

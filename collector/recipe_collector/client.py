@@ -40,7 +40,10 @@ class _Pages:
             rows = None
         if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
             raise UsageError(f"{self._service.url} is no collector; check --url")
-        self.cursor, self.is_cut = answer.headers.get(answers.NEXT.lower()), len(rows) == limit
+        self.cursor, self.is_cut = (
+            answer.headers.get(answers.NEXT.lower()),
+            len(rows) == limit and self._route != "series",
+        )
         self.notes |= dict.fromkeys(filter(None, [answer.headers.get(answers.NOTE.lower())]))
         return rows
 

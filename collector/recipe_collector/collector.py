@@ -12,6 +12,7 @@ from recipe_collector.questions.answers import Row
 from recipe_collector.questions.asking import Questions
 from recipe_collector.questions.decoders import list_decoders
 from recipe_collector.questions.network import Network
+from recipe_collector.questions.series import Series
 from recipe_collector.store.callers import Callers
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.gathering import Gatherer
@@ -19,7 +20,7 @@ from recipe_collector.store.retention import Retention
 from recipe_collector.store.schema import migrate
 from recipe_collector.store.writing import Writer
 
-_PAIRING_SECONDS, _CALLS_SECONDS, _SIZE_SECONDS, _RETENTION_SECONDS = 0.2, 5, 10, 3600
+_PAIRING_SECONDS, _TOTALS_SECONDS, _CALLS_SECONDS, _SIZE_SECONDS, _RETENTION_SECONDS = 0.2, 1, 5, 10, 3600
 
 
 class Collector:
@@ -32,12 +33,14 @@ class Collector:
         self.pairing = Pairing(engine, writer.has_new_reports, retention_days)
         self.network = Network(self.pairing, lambda: self.callers.pause)
         self.suspects = Suspects(engine, lambda: self.callers.pause, self.network)
+        self.series = Series(engine, self.network, self.questions)
         self.counts: Counter[str] = Counter()
         self.chores = (
             Chore("calls", self.callers.save, _CALLS_SECONDS, say),
             Chore("retention", self.retention.drop_old_days, _RETENTION_SECONDS, say),
             Chore("size", self.retention.keep_to_size, _SIZE_SECONDS, say),
             Chore("pairing", self.pairing.work, _PAIRING_SECONDS, say),
+            Chore("totals", self.series.totals.warm, _TOTALS_SECONDS, say),
         )
         self._retention_days, self._running = retention_days, ExitStack()
 

@@ -8,6 +8,7 @@ from recipe_common.files import FilePath
 from recipe_decoder.engine.event_batch import EventBatch
 from recipe_decoder.engine.limits import Limits
 from recipe_decoder.engine.tracker import Tracker
+from recipe_decoder.engine.tunnel_numbers import TunnelTable
 from recipe_decoder.sources.capture.reader import read_arrivals
 from recipe_decoder.sources.observations import Observation, from_records, to_records
 from recipe_ebpf.wire import SEEN_UNMARKED
@@ -40,7 +41,8 @@ class Decoder:
 
     def observe(self, observations: Iterable[Observation]) -> list[Event]:
         """Take packets in the order of their arrival: all of them, or after an error none."""
-        return _events(self._tracker.observe(to_records(observations, self._tracker.code.counts_hops)))
+        tracker = self._tracker
+        return _events(tracker.observe(to_records(observations, tracker.code.counts_hops, tracker.tunnels)))
 
     def expire(self, now_ns: int) -> list[Event]:
         """End the flows that have been idle. Observations move the clock too, so this is for quiet times."""
@@ -53,6 +55,7 @@ class Decoder:
 
 def read_capture(code: Code, path: FilePath) -> Iterator[Observation]:
     """The codewords in a pcap or pcapng file; "-" is standard input. Damage gives a Python warning."""
-    for arrivals in read_arrivals(code, path, warnings.warn):
+    tunnels = TunnelTable()
+    for arrivals in read_arrivals(code, path, warnings.warn, tunnels=tunnels):
         seen = arrivals.observations
-        yield from from_records(seen[seen["flags"] & SEEN_UNMARKED == 0])
+        yield from from_records(seen[seen["flags"] & SEEN_UNMARKED == 0], tunnels.find)

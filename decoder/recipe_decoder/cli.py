@@ -141,7 +141,12 @@ def run(code: str, listen: str | None, as_json: bool, **options: Any) -> None:
             source.leaves_sink = signal.SIGUSR1 in caught
             return bool(caught)
 
-        daemon.on_untraced, source.say = hints, note
+        def on_untraced(untraced: dict[str, int]) -> None:
+            hints(untraced)
+            if delivery:
+                delivery.untraced = hints.with_remedies(untraced)
+
+        daemon.on_untraced, source.say = on_untraced, note
         spooling = to_collector(delivery, daemon) if delivery else []
         daemon.run([*spooling, open_printer(as_json)], should_stop)  # What is printed has been spooled.
         hints.at_exit(daemon.untraced())
@@ -165,7 +170,9 @@ def read(code: str, capture: str, as_json: bool, **options: Any) -> None:
         print_json({"event": "ready"})
     untraced: Counter[str] = Counter()
     pipeline.outputs, counts_traffic = [open_printer(as_json)], pipeline.meter is not None
-    pipeline.run_to_end(read_arrivals(pipeline.tracker.code, capture, _warn, untraced, counts_traffic))
+    pipeline.run_to_end(
+        read_arrivals(pipeline.tracker.code, capture, _warn, untraced, counts_traffic, pipeline.tracker.tunnels)
+    )
     setup = Setup(pipeline.tracker.code, pipeline.tracker.carrier_seen)
     Hints(note, lambda: setup, lambda: pipeline.totals()["codewords"]).at_exit(pipeline.tracker.with_unmarked(untraced))
     _warn_of_losses(pipeline.totals())

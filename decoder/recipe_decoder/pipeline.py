@@ -64,6 +64,7 @@ class Daemon:
         self.on_time: Callable[[int], None] = lambda taken_until_ns: None
         self.more_totals: Callable[[], dict[str, int]] = dict
         self.tracker.on_sampling = source.set_sampling
+        self.tracker.find_tunnel = source.find_tunnel
 
     def run(self, outputs: Sequence[Output], should_stop: Callable[[], bool]) -> None:
         """It asks `should_stop` many times a second."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 from recipe_common.errors import RecipeError
 from recipe_ebpf.installed import NO_GRO, Installed, Survey
 from recipe_ebpf.kernel import tc, xdp
-from recipe_ebpf.kernel.interfaces import GENERIC, NATIVE, Interface
+from recipe_ebpf.kernel.interfaces import GENERIC, NATIVE, Interface, gets_finished_checksums
 from recipe_ebpf.kernel.netns import locked
 from recipe_ebpf.kernel.stacking import Stack
 from recipe_ebpf.kernel.syscall import Program
@@ -170,6 +170,8 @@ def attach(
     tell a merged packet, and leaves the kernel's running checksum stale. With `shuns_tc` it is the lesser evil.
     """
     at_xdp = load.installed.description["hook"] != TC_HOOK
+    if at_xdp and load.installed.description["wire"] > 2:  # Only the tc hook can tell an unfinished checksum.
+        tc_only = {*tc_only, *(port for port in targets if not gets_finished_checksums(port))}
     native = dict.fromkeys(
         port
         for port in targets

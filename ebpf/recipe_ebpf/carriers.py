@@ -14,9 +14,10 @@ class Carrier:
     reads_ipv6: bool
     grows_packets: bool  # So MTUs matter.
     is_lifted: bool  # It comes off as a packet arrives, and the egress program puts it back.
-    counts_own_hops: bool  # Otherwise the TTL does, or with rs on wire 2 nothing.
+    counts_own_hops: bool  # Otherwise the TTL does, or with rs from wire 2 on nothing.
     is_always_there: bool  # An unmarked packet has some value there too, so its mark may be noise.
     is_in_ip_id: bool
+    is_in_tcp: bool  # Wire 3 uses it for what it can, beside the carrier that a switch is given.
 
     def defines(self) -> dict[str, object]:
         flags = (one.name for one in fields(self) if one.type is bool)
@@ -33,6 +34,7 @@ IPID = Carrier(
     counts_own_hops=False,
     is_always_there=True,
     is_in_ip_id=True,
+    is_in_tcp=False,
 )
 OPTION = Carrier(
     "option",
@@ -44,10 +46,28 @@ OPTION = Carrier(
     counts_own_hops=True,
     is_always_there=False,
     is_in_ip_id=False,
+    is_in_tcp=False,
 )
-CARRIERS = {carrier.name: carrier for carrier in (IPID, OPTION)}
+URGENT = Carrier(
+    "urgent",
+    kinds={"t": 3},
+    most_hops=IPID.most_hops,
+    reads_ipv6=True,
+    grows_packets=False,
+    is_lifted=False,
+    counts_own_hops=False,
+    is_always_there=False,
+    is_in_ip_id=False,
+    is_in_tcp=True,
+)
+CARRIERS = {carrier.name: carrier for carrier in (IPID, OPTION, URGENT)}
 # The carrier and the protocol of each kind of mark.
 KINDS = dict(sorted((kind, (one, protocol)) for one in CARRIERS.values() for protocol, kind in one.kinds.items()))
+
+
+def choices() -> list[str]:
+    """The names that a switch can be given."""
+    return [name for name, carrier in CARRIERS.items() if not carrier.is_in_tcp]
 
 
 def kinds_where(holds: Callable[[Carrier], bool]) -> int:

@@ -13,9 +13,10 @@ SLOTS = (
     *("tallies", "blank_tally", "segments", "segments_lost"),
     *("period", "link_ends", "link_totals", "landmarks", "port_room", "passed", "hurt", "laps", "loops"),
     *("kernel_facts", "symbol_format", "copy", "drops", "blank_drops", "drops_missed", "oversize"),
+    *("turns", "tunnels", "tunnel_numbers", "tunnels_seen", "spare_note"),
 )
 # Across a reload.
-LASTING = ("counters", "narrowest", "senders", "reports", "sampled", "sent_on", "sights", "passed", "hurt")
+LASTING = ("counters", "narrowest", "senders", "reports", "sampled", "sent_on", "sights", "passed", "hurt", "turns")
 FLOW_SLOTS = 4096
 TRANSIT_SLOTS = 4096  # Each processor has a few dozen packets between the two hooks at most.
 RING_BYTES = 8 << 20
@@ -29,6 +30,7 @@ HANDOVER = MapShape.single("handover", U32)
 SENDERS = MapShape.single("senders", Array(records.SENDER, FLOW_SLOTS))
 BURSTS = MapShape.single("bursts", Array(U64, FLOW_SLOTS))
 TRANSIT = MapShape.single("transit", Array(records.TRANSIT, TRANSIT_SLOTS))
+SPARE_NOTE = MapShape.of("spare_note", PERCPU_ARRAY, U32, records.NOTE, 1)
 HAS_NOTES = MapShape.single("has_notes", U64)
 NARROWEST = MapShape.single("narrowest", records.NARROWEST)
 SENT_ON = MapShape.of("sent_on", LRU_HASH, records.FLOW, U64, 65_536)
@@ -38,6 +40,12 @@ REPORTING = (
     MapShape.of("sampled", LRU_HASH, records.FLOW, records.SAMPLING, 16_384),
     MapShape.single("option_tags", Array(U32, 16 * FLOW_SLOTS)),
     MapShape.single("has_options", U64),
+)
+TURNS = MapShape.single("turns", Array(U32, 4 * FLOW_SLOTS))
+TUNNELS = (
+    MapShape.of("tunnels", ARRAY, U32, records.TUNNEL, 1 << 16),
+    MapShape.of("tunnel_numbers", LRU_HASH, records.TUNNEL, U32, 1 << 15),
+    MapShape.single("tunnels_seen", U64),
 )
 TRAFFIC = (
     MapShape.of("tallies", LRU_HASH, records.FLOW, records.TALLY, 131_072),

@@ -39,6 +39,7 @@ class PortFlag(IntFlag):
     HAS_LRO = 4096
     COUNTS_ARRIVALS = 8192
     COUNTS_DEPARTURES = 16384
+    IS_TUNNEL = 32768
 
 
 def flags_if(conditions: Mapping[PortFlag, bool]) -> PortFlag:

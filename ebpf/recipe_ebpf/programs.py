@@ -1,13 +1,14 @@
 """The switch and the sink: specialised for a code, given their maps, and loaded."""
 
 import struct
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
 from recipe_codes.code import Code
+from recipe_codes.tunnels import USUAL_PORTS, ports_of
 from recipe_ebpf import counters, maps, ports
 from recipe_ebpf.carriers import kind_defines
 from recipe_ebpf.compiler import SOURCES, Template, compile_program
@@ -36,6 +37,14 @@ def _compile(file: str, name: str, kind: ProgramKind, defines: Mapping[str, obje
     return compile_program(SOURCES / file, name, kind, fixed | dict(defines), maps.SLOTS)
 
 
+def _tunnel_defines(tunnels: Sequence[str]) -> dict[str, object]:
+    tests = {kind: [f"(port)=={port}" for port in ports_of(tunnels, kind)] for kind in USUAL_PORTS}
+    present = {"TUNNELS": tunnels, "HAS_UDP_TUNNELS": any(tests.values())}
+    present |= {f"HAS_{kind.upper()}": kind in tunnels for kind in ("ipip", "gre")}
+    by_port = {f"IS_{kind.upper()}_PORT(port)": f"({'||'.join(found) or 0})" for kind, found in tests.items()}
+    return {**by_port, **{name: int(bool(value)) for name, value in present.items()}}
+
+
 def _defines(code: Code, **numbers: int) -> dict[str, object]:
     numbers |= {
         "WIRE": code.wire,
@@ -43,7 +52,7 @@ def _defines(code: Code, **numbers: int) -> dict[str, object]:
         "MAX_HOPS": code.max_hops,
         "FLOW_SLOTS": maps.FLOW_SLOTS,
     }
-    shared = scope_defines(code.scope) | kind_defines() | {"SALT": f"{code.salt:#x}ULL"}
+    shared = scope_defines(code.scope) | kind_defines() | _tunnel_defines(code.tunnels) | {"SALT": f"{code.salt:#x}ULL"}
     return shared | {name: int(number) for name, number in numbers.items()}
 
 
@@ -65,6 +74,7 @@ class SwitchBuild:
 
     def __post_init__(self) -> None:
         self.mode.check_scheme(self.code.scheme)
+        self.mode.check_wire(self.code.wire, self.code.tunnels)
 
     def _compile(self, file: str, name: str, kind: ProgramKind, **own: bool) -> Template:
         code, mode = self.code, self.mode
@@ -90,8 +100,8 @@ class SwitchBuild:
         return self._compile("switch.c", SWITCH, SCHED_CLS if hook == TC_HOOK else XDP, HAS_EDGE=self.has_edge)
 
     def egress(self) -> Template:
-        at_xdp = self.mode.hook == XDP_HOOK and not self.mode.traits.is_lifted  # Else it does not matter.
-        return self._compile("egress.c", EGRESS, SCHED_CLS, INGRESS_AT_XDP=at_xdp)
+        matters = self.code.wire > 2 or not self.mode.traits.is_lifted
+        return self._compile("egress.c", EGRESS, SCHED_CLS, INGRESS_AT_XDP=self.mode.hook == XDP_HOOK and matters)
 
     def delivery(self) -> Template:
         if self.counts_links:
@@ -176,6 +186,11 @@ def _lasting_maps(previous: Installed | None) -> dict[str, Map]:
     return kept
 
 
+def _tunnel_maps(code: Code, beside: Iterable[Installed]) -> dict[str, Map]:
+    shared = next((other.maps for other in beside if "tunnels" in other.maps), {})
+    return _create(maps.TUNNELS, shared) if code.tunnels else {}
+
+
 def _common_maps(
     code: Code, id_blocks: list[int], about: dict[str, Any], beside: Iterable[Installed]
 ) -> dict[str, Map]:
@@ -190,7 +205,7 @@ def new_switch(
     switch_id: int,
     *,
     previous: Installed | None = None,
-    beside: Iterable[Installed] = (),
+    beside: Collection[Installed] = (),
     upper_macs: int = 0,
     lanes: int = 0,
 ) -> Load:
@@ -205,7 +220,12 @@ def new_switch(
         shapes += maps.forwarding_shapes(lanes)
     if build.counts_links:
         shapes += maps.COUNTING
+    if code.wire > 2 or mode.traits.is_lifted:
+        shapes.append(maps.SPARE_NOTE)
+    if code.tunnels:
+        shapes.append(maps.TURNS)
     held = _common_maps(code, code.split_id(switch_id), {"id": switch_id, "mode": asdict(mode)}, beside)
+    held |= _tunnel_maps(code, beside) if build.has_egress else {}
     if code.family == "xor":
         held["table"] = _table_map(code, mode.protocol)
     return Load(held | _create(shapes, _lasting_maps(previous)), build.ingress, build)
@@ -215,13 +235,13 @@ def new_sink(
     code: Code,
     keep_marks: bool = False,
     hook: str = XDP_HOOK,
-    beside: Iterable[Installed] = (),
+    beside: Collection[Installed] = (),
     counts_traffic: bool = False,
 ) -> Load:
     def ingress(at: str) -> Template:
         defines = _defines(code, KEEP_MARKS=keep_marks, COUNTS_TRAFFIC=counts_traffic)
         return _compile("sink.c", SINK, SCHED_CLS if at == TC_HOOK else XDP, defines)
 
-    held = _common_maps(code, [], {"mode": {"hook": hook}}, beside)
+    held = _common_maps(code, [], {"mode": {"hook": hook}}, beside) | _tunnel_maps(code, beside)
     shapes = counters.SHAPE, *maps.REPORTING, *maps.TRAFFIC * counts_traffic
     return Load(held | _create(shapes, {}), ingress, None)

@@ -9,7 +9,8 @@ PACKETS, BYTES, DATA_PACKETS, TRAIN_PACKETS, AMOUNTS = range(5)  # The places in
 
 _ADDRESS = Array(U8, 16)
 
-FLOW = Struct("flow", src=_ADDRESS, dst=_ADDRESS, sport=U16, dport=U16, proto=U32)
+FLOW = Struct("flow", src=_ADDRESS, dst=_ADDRESS, sport=U16, dport=U16, proto=U16, tunnel=U16)
+TUNNEL = Struct("tunnel", src=_ADDRESS, dst=_ADDRESS, kind=U32, vni=U32)
 MARK = Struct("mark", codeword=U16, nonce=U16, hop=U8, degree=U8)
 NOTE = Struct("note", mark=MARK, flags=U8, ttl=U8, digest=U64, flow=FLOW)
 TRANSIT = Struct("transit", seal=U64, note=NOTE)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from recipe_codes.scope import Scope
 from recipe_ebpf import records
-from recipe_ebpf.carriers import IPID, OPTION
+from recipe_ebpf.carriers import IPID, OPTION, URGENT
 from recipe_ebpf.kernel.layout import U8, Array, Number, Type
 
 ICMP, TCP, UDP, ICMP6 = 1, 6, 17, 58
@@ -21,10 +21,11 @@ COMMON_MTUS = (1500, 9000, 9001, 9216, 1492, 1480, 1476, 1460, 1450, 1440, 1420,
 HASHED_PAYLOAD = 32
 HASHED_TCP_FLAGS = 0x17
 
+KIND_URGENT, SPOILED_URGENT, TUNNEL_NUMBERS = URGENT.kinds["t"], 0xFFFF, 0xFFFF
 KIND_IPID, KIND_OPTION_T, KIND_OPTION_D = IPID.kinds["t"], OPTION.kinds["t"], OPTION.kinds["d"]
 UNMARKED_ID, MOST_TCP_SEGMENTS, MOST_UDP_SEGMENTS = 0xE000, 512, 128
 # An observation's flags; report.h explains them.
-SEEN_MAY_END_HERE, SEEN_WITH_FIRST_TTL, SEEN_UNMARKED, SEEN_ROUTED_OUT, SEEN_ROUTED_ON = 1, 2, 4, 8, 16
+SEEN_MAY_END_HERE, SEEN_WITH_FIRST_TTL, SEEN_UNMARKED, SEEN_ROUTED_OUT, SEEN_ROUTED_ON, SEEN_SYN = 1, 2, 4, 8, 16, 32
 SIGHT_SHIFT, FLOW_AWAITED = 24, 2  # fate.h explains them.
 IPV4_MAPPED = bytes(10) + b"\xff\xff"  # Comes before an IPv4 address in a flow.
 
@@ -34,10 +35,10 @@ SEGMENT_SWEPT = 16  # No packet, but a tally as it stands.
 SEGMENT_CAPTURED = 32  # No tally, but every packet has a record.
 LARGEST_JUMP, LARGEST_WINDOW = 1 << 26, 1 << 30
 
-# Inside other records a flow is a row of words, quick to compare and to hash. The last has ports and protocol.
+# Inside other records a flow is a row of words, quick to compare and to hash. The last has all but the addresses.
 FLOW_WORDS = records.FLOW.size // 8
 SOURCE_WORD, TARGET_WORD, PORTS_WORD = (records.FLOW.offsets[member] // 8 for member in ("src", "dst", "sport"))
-DPORT_SHIFT, PROTO_SHIFT = (records.FLOW.offsets[member] % 8 * 8 for member in ("dport", "proto"))
+DPORT_SHIFT, PROTO_SHIFT, TUNNEL_SHIFT = (records.FLOW.offsets[one] % 8 * 8 for one in ("dport", "proto", "tunnel"))
 
 
 def numpy_type(layout: Type, is_inner: bool = False) -> np.dtype[Any]:
@@ -53,8 +54,8 @@ def numpy_type(layout: Type, is_inner: bool = False) -> np.dtype[Any]:
     )
 
 
-FLOW, OBSERVATION, SEGMENT, TALLY, SIGHT = map(
-    numpy_type, (records.FLOW, records.OBSERVATION, records.SEGMENT, records.TALLY, records.SIGHT)
+FLOW, OBSERVATION, SEGMENT, TALLY, SIGHT, TUNNEL = map(
+    numpy_type, (records.FLOW, records.OBSERVATION, records.SEGMENT, records.TALLY, records.SIGHT, records.TUNNEL)
 )
 
 

@@ -48,6 +48,7 @@ class Delivery:
     ) -> None:
         self.collector, self._spool, self.name, self._say = collector, spool, name, say
         self._is_agent, self._is_unheard = is_agent, False
+        self.untraced: dict[str, int] | None = None  # A decoder's, to go with each batch.
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._keep_sending, daemon=True)
         self._last_sent = self._last_drop_warning = -math.inf
@@ -98,6 +99,10 @@ class Delivery:
         headers = {role: quote(self.name), receipts.DROPPED: str(self._spool.dropped)}
         if self._clock.offset is not None:
             headers[receipts.OFFSET], self._told_offset = f"{self._clock.offset:.3f}", self._clock.offset
+        if self.untraced is not None:
+            headers[receipts.UNTRACED] = (
+                ",".join(f"{reason}={count}" for reason, count in self.untraced.items()) or "none"
+            )
         if correction is not None:
             headers[receipts.CORRECTION] = str(correction)
         began = time.monotonic()

@@ -46,6 +46,7 @@ class Field:
     is_required: bool = False  # A collector refuses an event without it.
     is_column: bool = False  # The store has it apart from the event's line.
     is_filter: bool = False  # And questions can ask for one value of it. For a choice, a flag or a number.
+    is_of_tunnel: bool = False  # The engine knows only the tunnel's number, by which Python looks this up.
     name: str = ""
 
     @property

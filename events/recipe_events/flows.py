@@ -8,6 +8,7 @@ from recipe_events.fields import Form, Names, Path, as_json, described, fields_o
 
 EVENTS = ("decoded", "confirmed", "changed", "incomplete", "multipath")
 EVIDENCE = ("", "equations", "known-path", "topology")
+TUNNELS = ("vxlan", "geneve", "ipip", "gre")
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
 
 
@@ -18,6 +19,7 @@ class Reason(IntEnum):
     PATH_TOO_LONG = auto()
     EVICTED = auto()
     NO_ROOM = auto()
+    TOO_FEW_MARKS = auto()
 
 
 class Cause(IntEnum):
@@ -38,6 +40,7 @@ _REASONS = {
     Reason.PATH_TOO_LONG: "it crossed more hops than the code covers, or its sender starts at an unusual TTL",
     Reason.EVICTED: "the decoder was full; raise --max-flows or --max-memory",
     Reason.NO_ROOM: "its packets came unmarked, having no room for the option",
+    Reason.TOO_FEW_MARKS: "its packets shared a few marks; it was over in a moment, or its TCP has no timestamps",
 }
 _CAUSES = {
     Cause.UNMARKED: "they came unmarked; check for routers with no switch, a scope without this flow, and proxies",
@@ -51,6 +54,7 @@ CAUSES = {cause.name.lower(): _CAUSES[cause] for cause in Cause if cause}
 
 _WITH_A_PATH, _WITHOUT = EVENTS[:3], EVENTS[3:4]
 _OF_THE_FLOW = {"is_required": True, "is_column": True}
+_OF_THE_TUNNEL = {"default": None, "is_of_tunnel": True}
 _NAMES = "With a topology: each switch's name, or null."
 _UNKNOWN_SWITCHES = "With a topology: the switches of a confirmed path that it lacks."
 _UNKNOWN_LINKS = "With a topology: the links of a confirmed path that it lacks."
@@ -100,6 +104,14 @@ class Event:
         Form.RECORDS, "In a `multipath` event, in place of `path`.", None, record=PathShare
     )
     remainder: float | None = described(Form.FRACTION, "The share of the packets that fit none of `paths`.", None)
+    tunnel: str | None = described(
+        Form.CHOICE, "The kind of tunnel that it came in.", choices=TUNNELS, **_OF_THE_TUNNEL
+    )
+    tunnel_src: str | None = described(Form.ADDRESS, "Where that begins.", **_OF_THE_TUNNEL)
+    tunnel_dst: str | None = described(Form.ADDRESS, "Where that ends.", **_OF_THE_TUNNEL)
+    vni: int | None = described(
+        Form.NUMBER, "The tunnel's VNI or GRE key, or 0.", most=2**32 - 1, is_filter=True, **_OF_THE_TUNNEL
+    )
 
     def as_dict(self) -> dict[str, Any]:
         """What --json prints."""
@@ -110,4 +122,5 @@ class Event:
 
 
 FLOW_FIELDS, _SHARE_FIELDS = fields_of(Event), fields_of(PathShare)
+TUNNEL_FIELDS = [name for name, one in FLOW_FIELDS.items() if one.is_of_tunnel]
 FILTER_FIELDS = {one.json_name: one for one in FLOW_FIELDS.values() if one.is_filter}

@@ -27,6 +27,7 @@ class Presence:
     path: Path = described(Form.PATH, "Its confirmed path, or one of several.", is_required=True)
     packets: int = described(Form.NUMBER, "Its codewords so far.")
     run: int = described(Form.NUMBER, _RUN, is_column=True)
+    vni: int | None = described(Form.NUMBER, "That of its tunnel.", None, most=2**32 - 1)
 
     def as_dict(self) -> dict[str, Any]:
         return as_json(self, PRESENCE_FIELDS)

@@ -10,6 +10,7 @@ from recipe_common.web_client import Service
 
 # The headers of a batch. Offsets are in seconds, and positive if the sender's clock is ahead.
 NAME, DROPPED = "Recipe-Decoder", "Recipe-Dropped"
+UNTRACED = "Recipe-Untraced"  # Packets since its start, like df_clear=12,merged=3.
 AGENT = "Recipe-Agent"  # In place of NAME, for a switch's agent.
 OFFSET, CORRECTION = "Recipe-Clock-Offset", "Recipe-Clock-Correction"  # Now, and when these events were stamped.
 # Those of its receipt: seconds to wait before the next, and the collector's time as the batch began and ended.

@@ -13,12 +13,13 @@ from recipe_ebpf.kernel.netns import FOLDER, entered
 from recipe_ebpf.settings import Mode
 from recipe_testbed import messages, namespaces
 from recipe_testbed.cable import fit_cable
+from recipe_testbed.overlay import add_overlay
 from recipe_testbed.plan import Plan
 from recipe_testbed.routing import Routes, plan_routes
 from recipe_topology.model import HOST, Node
 
 Item = TypeVar("Item")
-OPTION_LINK_MTU = 1600
+WIDE_LINK_MTU = 1600  # With room for the option, or for a tunnel's headers.
 
 
 def _settings(node: Node, ttl: int, rng: random.Random) -> dict[str, int]:
@@ -84,9 +85,11 @@ def build(plan: Plan, code: Code, mode: Mode, ttl: int, rng: random.Random) -> N
     for node in topology.nodes:
         namespaces.create(plan.namespace(node.name), _settings(node, ttl, rng))
     for one, other in topology.links:
-        _join(plan, one, other, OPTION_LINK_MTU if mode.traits.grows_packets else messages.HOST_MTU)
+        _join(plan, one, other, WIDE_LINK_MTU if mode.traits.grows_packets or plan.has_overlay else messages.HOST_MTU)
     for node in topology.nodes:
         _configure(plan, node, routes[node.name])
+    if plan.has_overlay:
+        add_overlay(plan)
 
     # The first load compiles the program and makes the table. The rest are the verifier's work.
     _load(plan, code, mode, topology.switches[0])

@@ -21,7 +21,7 @@ from recipe_common.console import (
 )
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.files import write_atomically
-from recipe_ebpf.carriers import CARRIERS
+from recipe_ebpf.carriers import choices
 from recipe_ebpf.settings import HOOKS, PROTOCOLS, XDP_HOOK, Mode
 from recipe_testbed import state
 from recipe_testbed.injections import FORMS, Injection
@@ -59,10 +59,11 @@ def main() -> None:
 @click.argument("topology")
 @click.option("--code", "code_path", metavar="CODE", help="[default: design one to fit]")
 @click.option("--scheme", type=any_case(SCHEMES), help="Of the code to design.  [default: qps]")
-@click.option("--carrier", type=any_case(CARRIERS), default=Mode.carrier, help="Where the codeword travels.")
+@click.option("--carrier", type=any_case(choices()), default=Mode.carrier, help="Where the codeword travels.")
 @click.option("--protocol", type=any_case(PROTOCOLS), default="t", help="RECIPE-t or RECIPE-d.")
 @click.option("--hook", type=any_case(HOOKS), default=XDP_HOOK, help="Where the switches and the sink run.")
 @click.option("--wire", type=click.Choice(WIRES), help="Of the code to design.  [default: 1]")
+@click.option("--overlay", is_flag=True, help="Join the hosts' switches by VXLAN. Designs rs on wire 3.")
 @click.option("--forward", is_flag=True, help="Forward in XDP too.")
 @click.option("--router", "routers", multiple=True, metavar="NODE", help="Leave this an ordinary router.")
 @click.option("--seed", type=int, help="Fix the switch IDs and the ECMP hashes.")
@@ -75,6 +76,7 @@ def up(
     code_path: str | None,
     scheme: str | None,
     wire: int | None,
+    overlay: bool,
     routers: tuple[str, ...],
     seed: int | None,
     dry_run: bool,
@@ -83,26 +85,30 @@ def up(
     **mode: Any,
 ) -> None:
     """Build a network. TOPOLOGY is chain:N, fat-tree:K, leaf-spine:LxS, or a YAML, GML or GraphML file."""
-    from recipe_codes.code import counts_hops
+    from recipe_codes.code import check_tunnels, counts_hops
     from recipe_codes.codefile import load_code
     from recipe_codes.design import design_code
     from recipe_testbed.lifecycle import bring_up, check_vacant, propose
+    from recipe_testbed.overlay import TUNNEL
 
     if code_path and scheme:
         raise UsageError("--scheme designs a code and --code gives one; choose one of them")
     code, rng = load_code(code_path) if code_path else None, random.Random(seed)
     if code and wire not in (None, code.wire):
         raise UsageError(f"{code_path} is for wire {code.wire}; leave --wire out, or design the code with it")
-    Mode(**mode).check_scheme(code.scheme if code else scheme or "qps")
-    proposal = propose(topology, name, code, Mode(**mode), routers, rng)
-    counts = proposal.plan.counts()
-    uses_ttl = code.counts_hops if code else counts_hops(scheme or "qps", wire or 1)
+    designed = scheme or ("rs" if overlay else "qps"), wire or (3 if overlay else 1), (TUNNEL,) * overlay
+    scheme, wire, tunnels = (code.scheme, code.wire, code.tunnels) if code else designed
+    check_tunnels(scheme, wire, tunnels)
+    Mode(**mode).check_scheme(scheme)
+    Mode(**mode).check_wire(wire, tunnels)
+    proposal = propose(topology, name, code, Mode(**mode), routers, rng, overlay)
+    counts, uses_ttl = proposal.plan.counts(), counts_hops(scheme, wire)
     if counts["routers"] and not Mode(**mode).traits.counts_own_hops and uses_ttl:
         remedy = "--carrier option can, or --scheme rs --wire 2"
         note(f"warning: {mode['carrier']} cannot trace through an ordinary router; {remedy}")
     if not dry_run:
         check_vacant(proposal.plan)
-        bring_up(proposal, code or design_code(scheme or "qps", proposal.max_hops, wire=wire or 1), rng)
+        bring_up(proposal, code or design_code(scheme, proposal.max_hops, wire=wire, tunnels=tunnels), rng)
     src, dst, hops = proposal.farthest
     if as_json:
         print_json({"name": name} | counts | {"longest_path": hops, "farthest": [src, dst], "dry_run": dry_run})
@@ -116,7 +122,7 @@ def up(
 @click.option("--flows", default=1, help="How many, each from its own port.")
 @click.option("--packets", type=int, help="In each flow.  [default: until its path is confirmed]")
 @click.option("--proto", type=any_case(["tcp", "udp"]), default="tcp")
-@click.option("-6", "--ipv6", is_flag=True, help="Needs the option carrier.")
+@click.option("-6", "--ipv6", is_flag=True, help="Needs the option carrier, or for TCP wire 3.")
 @click.option("--with-topology", is_flag=True, help="Give the decoder the topology as a hint.")
 @name_option
 @json_option
@@ -151,6 +157,7 @@ def status(name: str, as_json: bool) -> None:
     faults += [f"{spell(list(facts['sprays']))} spraying"] if facts["sprays"] else []
     faults += [str(Injection(**fault)) for fault in facts["injected"]]
     mode = "carrier {carrier}, protocol {protocol}".format(**facts) + ", forwarded by XDP" * facts["forward"]
+    mode += ", with a VXLAN overlay" * facts["overlay"]
     rows = [("testbed", f"{name}, from {facts['source']}"), ("mode", mode), ("faults", "; ".join(faults) or "none")]
     print_table([*rows, ("code", facts["code"]), ("topology", facts["topology"])])
     columns = ("node", "role", "id", "namespace", "ipv4", "ipv6")
@@ -296,7 +303,7 @@ def demo(listen: str, minutes: float, name: str) -> None:
 
     url = start_demo(name, listen, minutes)
     click.echo("The link from agg1-1 to core1 fails for half of each minute.")
-    click.echo("In ten seconds, that from agg3-2 to core4 starts to drop 1% of its packets.")
+    click.echo("In ten seconds, that from agg3-2 to core4 starts to drop 1% of its packets, and then more and more.")
     click.echo("In twenty seconds, that from core2 to agg2-1 becomes a black hole.")
     click.echo(f"Watch them at {url}")
 

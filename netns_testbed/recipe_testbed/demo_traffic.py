@@ -14,7 +14,8 @@ from recipe_common.errors import RecipeError
 from recipe_ebpf.kernel.netns import entered
 from recipe_testbed.testbed import Testbed
 
-FAILING_LINK, DROPPING_LINK, LOSS = ("agg1-1", "core1"), ("agg3-2", "core4"), 0.01
+FAILING_LINK, DROPPING_LINK = ("agg1-1", "core1"), ("agg3-2", "core4")
+FIRST_LOSS, LAST_LOSS, _DOUBLING_SECONDS = 0.01, 0.16, 15
 BLACK_HOLE, _HOLE_SECONDS = ("core2", "agg2-1"), 20
 _TICK_SECONDS, _FIRST_FAILURE_SECONDS, _UP_OR_DOWN_SECONDS, _FIRST_LOSS_SECONDS = 0.1, 5, 30, 10
 _PORTS = 53, 123, 443
@@ -57,6 +58,11 @@ def _send_short_flow(testbed: Testbed, src: str, dst: str) -> None:
             flow.send(os.urandom(32))
 
 
+def _loss_at(seconds: float) -> float:
+    doublings = (seconds - _FIRST_LOSS_SECONDS) // _DOUBLING_SECONDS
+    return min(FIRST_LOSS * 2 ** min(doublings, 10), LAST_LOSS) if doublings >= 0 else 0.0
+
+
 def run(testbed: Testbed, minutes: float, receivers: Sequence[str]) -> None:
     hosts = [node["node"] for node in testbed.describe()["nodes"] if node["role"] == "host"]
     pairs = [(src, dst) for src in hosts for dst in receivers if src != dst]
@@ -65,7 +71,7 @@ def run(testbed: Testbed, minutes: float, receivers: Sequence[str]) -> None:
     _unread = [_listen(testbed, host, socket.SOCK_DGRAM, port) for host in receivers for port in _PORTS]
     lasting = [_connect(testbed, src, servers[dst], testbed.address(dst)) for src, dst in pairs * _LASTING_FOR_A_PAIR]
     note("sending")
-    start, next_change, is_up, drops = time.monotonic(), _FIRST_FAILURE_SECONDS, True, False
+    start, next_change, is_up, loss = time.monotonic(), _FIRST_FAILURE_SECONDS, True, 0.0
     has_hole = False
     for turn in cycle(range(_TICKS_BETWEEN_BURSTS)):
         if (seconds := time.monotonic() - start) >= 60 * minutes:
@@ -77,9 +83,9 @@ def run(testbed: Testbed, minutes: float, receivers: Sequence[str]) -> None:
             if seconds >= next_change:
                 testbed.set_link(*FAILING_LINK, up=not is_up)
                 is_up, next_change = not is_up, next_change + _UP_OR_DOWN_SECONDS
-            if seconds >= _FIRST_LOSS_SECONDS and not drops:
-                testbed.set_loss(*DROPPING_LINK, LOSS, one_way=True)
-                drops = True
+            if (due := _loss_at(seconds)) != loss:
+                testbed.set_loss(*DROPPING_LINK, due, one_way=True)
+                loss = due
             if seconds >= _HOLE_SECONDS and not has_hole:
                 testbed.add_fault("black_hole", *BLACK_HOLE)
                 has_hole = True

@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
 from recipe_codes.limits import MAX_BLOCKS, PRIME
-from recipe_common.errors import RecipeError
+from recipe_common.errors import RecipeError, UsageError
 from recipe_common.files import FilePath, write_atomically
 from recipe_ebpf.kernel.netns import FOLDER
 from recipe_ebpf.kernel.syscall import require_root
@@ -45,10 +45,14 @@ def propose(
     mode: Mode,
     routers: Collection[str],
     rng: random.Random,
+    overlay: bool = False,
 ) -> Proposal:
+    from recipe_testbed.overlay import TUNNEL
     from recipe_topology.loading import load_topology
     from recipe_topology.routes import ShortestPaths, with_hosts
 
+    if overlay and code and TUNNEL not in code.tunnels:
+        raise UsageError("the code does not look into the overlay; design it with --wire 3 --tunnel vxlan")
     topology = source if isinstance(source, Topology) else load_topology(source)
     topology = with_routers(with_hosts(topology), routers)
     max_id = code.max_id if code else PRIME - 1
@@ -58,7 +62,7 @@ def propose(
                 f"{topology.name}: {switch.name!r} has ID {switch.id}; choose from 1 to {max_id}, "
                 "or give a --code with more fragments"
             )
-    plan = Plan(name, topology.with_random_ids(max_id, rng))
+    plan = Plan(name, topology.with_random_ids(max_id, rng), has_overlay=overlay)
     paths = ShortestPaths(plan.topology)
     src, dst, hops = paths.farthest()
     longest = f"{topology.name}: {hops} switches lie between {src!r} and {dst!r}"
@@ -121,6 +125,7 @@ def bring_up(proposal: Proposal, code: "Code", rng: random.Random) -> None:
     SwitchBuild(code, proposal.mode).compile()
     names = [plan.namespace(node.name) for node in plan.topology.nodes]
     record = State(plan.name, plan.topology.name, secrets.token_hex(8), names, asdict(proposal.mode))
+    record.overlay = plan.has_overlay
     record.folder.mkdir(parents=True)
     with state.locked(plan.name):
         try:

@@ -13,6 +13,7 @@ from recipe_topology.model import HOST, ROUTER, SWITCH, Link, Topology
 
 MAX_NODES = 2500
 MAX_LINKS = 6000
+MAX_OVERLAY_HOSTS = 256  # Each node has a route to each other.
 
 # The ranges set aside for benchmarks (RFC 2544 and RFC 5180).
 IPV4_RANGE, IPV6_RANGE = IPv4Network("198.18.0.0/15"), IPv6Network("2001:2::/48")
@@ -54,6 +55,7 @@ class Plan:
     sprays: Sprays = field(default_factory=dict)
     losses: Mapping[Link, float] = field(default_factory=dict)  # From the first node to the second.
     longest: Mapping[Link, int] = field(default_factory=dict)  # The largest packet that gets that way.
+    has_overlay: bool = False
 
     def __post_init__(self) -> None:
         check_name(self.name)
@@ -63,6 +65,8 @@ class Plan:
                 f"{self.topology.name} has {nodes} nodes and {links} links with its hosts, and a testbed holds "
                 f"{MAX_NODES} and {MAX_LINKS}; use a smaller network"
             )
+        if self.has_overlay and len(self.topology.hosts) > MAX_OVERLAY_HOSTS:
+            raise RecipeError(f"an overlay holds {MAX_OVERLAY_HOSTS} hosts; use a smaller network")
         room = 2**self._host_bits - 3
         for name in self.forwarders:
             if len(self.hosts_behind(name)) > room:

@@ -35,6 +35,7 @@ class State:
     one_way_loss: list[tuple[str, str, float]] = field(default_factory=list)  # In place of `loss`, in that direction.
     switch_loss: dict[str, float] = field(default_factory=dict)
     injected: list[dict[str, Any]] = field(default_factory=list)  # Each an `Injection`.
+    overlay: bool = False
 
     def losses(self, neighbours: Mapping[str, Sequence[str]]) -> dict[tuple[str, str], float]:
         """By direction. A switch loses its share of whatever it sends."""

@@ -54,10 +54,14 @@ class Testbed:
         name: str = state.DEFAULT_NAME,
         routers: Collection[str] = (),
         seed: int | None = None,
+        overlay: bool = False,
     ) -> Self:
-        """`routers` are switches to leave as ordinary routers. `seed` fixes the IDs and the ECMP hashes."""
+        """`routers` are switches to leave as ordinary routers. `seed` fixes the IDs and the ECMP hashes.
+
+        With `overlay`, hosts reach one another through VXLAN between their switches.
+        """
         rng = random.Random(seed)
-        lifecycle.bring_up(lifecycle.propose(topology, name, code, mode or Mode(), routers, rng), code, rng)
+        lifecycle.bring_up(lifecycle.propose(topology, name, code, mode or Mode(), routers, rng, overlay), code, rng)
         return cls(name)
 
     def down(self) -> None:
@@ -80,7 +84,8 @@ class Testbed:
 
     @cached_property
     def _plan(self) -> Plan:
-        return Plan(self.name, replace(load_topology(self.topology_path), name=f"testbed {self.name}"))
+        topology = replace(load_topology(self.topology_path), name=f"testbed {self.name}")
+        return Plan(self.name, topology, has_overlay=self._state.overlay)
 
     def _refresh(self) -> Plan:
         """Read the state again, and return the plan with what it adds."""
@@ -157,7 +162,11 @@ class Testbed:
         if proto not in ("tcp", "udp") or family not in (4, 6):
             raise UsageError("the protocol is tcp or udp, and the family 4 or 6")
         if family == 6 and not CARRIERS[str(self._state.mode["carrier"])].reads_ipv6:
-            raise RecipeError("IPv6 has no IP ID; bring the testbed up with --carrier option")
+            from recipe_codes.codefile import load_code
+
+            if proto != "tcp" or load_code(self.code_path).wire < 3:
+                remedy = "--wire 3 or --carrier option" if proto == "tcp" else "--carrier option"
+                raise RecipeError(f"IPv6 has no IP ID; bring the testbed up with {remedy}")
         plan = self._refresh()
         hook = str(self._state.mode.get("hook", XDP_HOOK))
         # Known paths stay off, or only the first flows would show what the code needs.
@@ -300,7 +309,15 @@ class Testbed:
         faults = {
             name: getattr(now, name) for name in ("down", "loss", "one_way_loss", "switch_loss", "sprays", "injected")
         }
-        return {"name": self.name, **self._plan.counts(), **now.mode, **files, **faults, "nodes": nodes}
+        return {
+            "name": self.name,
+            **self._plan.counts(),
+            **now.mode,
+            "overlay": now.overlay,
+            **files,
+            **faults,
+            "nodes": nodes,
+        }
 
     def graph(self, kind: str = "svg") -> str:
         """The network with the paths of the last trace, as "svg" or "dot"."""

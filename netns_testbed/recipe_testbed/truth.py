@@ -12,6 +12,7 @@ from recipe_ebpf.kernel import netlink
 from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.wire import PROTOCOL_NUMBERS
 from recipe_testbed.messages import FAMILIES
+from recipe_testbed.overlay import PORT, SOURCE_PORT, node_of
 from recipe_testbed.plan import Plan
 
 MAX_WAYS = 256
@@ -43,12 +44,16 @@ class Flow(NamedTuple):
 
 def _next_nodes(plan: Plan, flow: Flow, nodes: Sequence[str]) -> dict[str, float]:
     """Where the last of `nodes` sends the flow's packets, each with its share."""
+    if plan.has_overlay and len(nodes) > 1 and nodes[-1] != node_of(plan, flow.dst):
+        ends = node_of(plan, flow.src), node_of(plan, flow.dst)
+        flow, nodes = Flow(*ends, 4, "udp", SOURCE_PORT, PORT), nodes[1:]
     src, dst, here = plan.address(flow.src, flow.family), plan.address(flow.dst, flow.family), nodes[-1]
     attrs: list[tuple[str, object]] = [("RTA_SRC", str(src)), ("RTA_DST", str(dst))]
     attrs += [("RTA_IP_PROTO", PROTOCOL_NUMBERS[flow.proto][0]), ("RTA_SPORT", flow.sport), ("RTA_DPORT", flow.dport)]
     attrs += [("RTA_IIF", plan.port(here, nodes[-2]).ifindex)] if len(nodes) > 1 else []
     fields = {"family": FAMILIES[flow.family], "src_len": src.max_prefixlen, "dst_len": dst.max_prefixlen}
-    request = netlink.encode(_FlowQuery, RTM_GETROUTE, 0, attrs, flags=_WHOLE_ROUTE * (here in plan.sprays), **fields)
+    sprays = here in plan.sprays and len(nodes) > 1  # Only what it forwards.
+    request = netlink.encode(_FlowQuery, RTM_GETROUTE, 0, attrs, flags=_WHOLE_ROUTE * sprays, **fields)
     with entered(plan.namespace(here)):
         try:
             (route,) = netlink.ask(rtmsg, request)

@@ -47,8 +47,8 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
 
 
 def test_a_later_version_asks_for_an_upgrade(scratch):
-    scratch.write_bytes(ORIGINAL.replace(b'"version": 1', b'"version": 3'))
-    with pytest.raises(RecipeError, match=r"version 3.*upgrade"):
+    scratch.write_bytes(ORIGINAL.replace(b'"version": 1', b'"version": 4'))
+    with pytest.raises(RecipeError, match=r"version 4.*upgrade"):
         load_code(scratch)
 
 
@@ -95,11 +95,39 @@ def test_ids_as_people_type_them():
 
 
 def test_the_wire_is_in_the_file_and_the_fingerprint(scratch):
-    codes = [design_code("rs", 6, fragments=2, wire=wire) for wire in (1, 2)]
+    codes = [design_code("rs", 6, fragments=2, wire=wire) for wire in (1, 2, 3)]
     assert (codes[0].fingerprint != codes[1].fingerprint, codes[0].salt != codes[1].salt) == (True, True)
     for code in codes:
         save_code(code, scratch)
         assert (json.loads(scratch.read_text())["version"], load_code(scratch).wire) == (code.wire, code.wire)
     assert load_code(STORED / "rs-v2.code").fingerprint == codes[1].fingerprint
-    with pytest.raises(RecipeError, match="no wire format 3"):
-        design_code("rs", 6, wire=3)
+    with pytest.raises(RecipeError, match="no wire format 4"):
+        design_code("rs", 6, wire=4)
+
+
+def test_tunnels_are_in_the_file_in_one_spelling_and_bad_ones_are_refused(scratch):
+    save_code(code := design_code("rs", 6, wire=3, tunnels=["GRE", "vxlan", " vxlan:04789", "geneve:7"]), scratch)
+    assert load_code(scratch).tunnels == ("geneve:7", "gre", "vxlan:4789")
+    assert code.fingerprint != design_code("rs", 6, wire=3).fingerprint
+    for tunnel, words in (
+        ("vxlan:0", "no UDP port"),
+        ("gre:1", "has no port"),
+        ("mpls", "choose vxlan"),
+        ("geneve:4789", "both"),
+    ):
+        with pytest.raises(UsageError, match=words):
+            design_code("rs", 6, wire=3, tunnels=["vxlan", tunnel])
+    for scheme, wire, words in (("rs", 2, "add --wire 3"), ("dense", 3, "design an rs code")):
+        with pytest.raises(UsageError, match=words):
+            design_code(scheme, 6, wire=wire, tunnels=["vxlan"])
+
+
+@pytest.mark.full
+def test_the_releases_refuse_a_code_of_wire_3(released, second_release):
+    for release in (released, second_release):
+        for tool, *arguments in (
+            ("decoder", "read", STORED / "rs-v3.code", "-"),
+            ("agent", "load", STORED / "rs-v3.code", "--id", 1, "--dev", "none"),
+        ):
+            done = release.run(tool, *arguments, check=False)
+            assert (done.returncode, "version 3" in done.stderr, "upgrade" in done.stderr) == (1, True, True)

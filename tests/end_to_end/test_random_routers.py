@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from recipe_agent import unload_switch
-from tests.support.differential.compare import LEGS, SETTINGS, Seen, compare, placements
+from tests.support.differential.compare import LEGS, ON_WIRE_3, SETTINGS, Seen, compare, placements
 from tests.support.differential.network import IDS, LAYERS, MORE_LAYERS, Design
 
 pytestmark = pytest.mark.kernel
@@ -37,6 +37,20 @@ def test_a_firewall_never_meets_the_option_behind_a_tool_that_insists_on_running
 @pytest.mark.parametrize("seed", range(200))
 def test_many_routers_in_every_mode(seed):
     assert compare(Design.draw(seed), SETTINGS)[0] == []
+
+
+def test_a_router_with_nat_and_tunnels_on_wire_3():
+    design = Design.draw(41)
+    assert any("vxlan" in link.layers for link in design.links)
+    assert compare(replace(design, tool=None, masquerade=True, proxy=None), ON_WIRE_3[1:2])[0] == []
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("seed", range(200))
+def test_many_routers_on_wire_3(seed):
+    faults, paths = compare(design := Design.draw(seed), ON_WIRE_3)
+    assert faults == []
+    assert paths or design.tool == "insists"
 
 
 @pytest.mark.guest

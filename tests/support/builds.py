@@ -10,6 +10,7 @@ from recipe_ebpf.programs import SwitchBuild, new_sink
 from tests.support.codes import code_of
 from tests.support.model import KINDS
 from tests.support.packets import MAX_HOPS
+from tests.support.urgent_packets import ALL_TUNNELS
 
 FULL_SCOPE = Scope.parse(["10.0.0.0/8", "fd00::/8"], ["10.0.0.0/8", "fd00::/8"], ["tcp", "icmp"], ["1-2000"], 0.5)
 
@@ -17,7 +18,9 @@ FULL_SCOPE = Scope.parse(["10.0.0.0/8", "fd00::/8"], ["10.0.0.0/8", "fd00::/8"],
 def every_mode(code):
     flags = product((False, True), repeat=3)
     for (carrier, protocol), (forward, edge, egress) in product(KINDS, flags):
-        if (protocol == "t" or code.family == "xor") and (carrier == "option" or code.wire == 2 or not edge):
+        if carrier == "option" and (code.tunnels or (code.wire == 3 and (forward or protocol == "d"))):
+            continue
+        if (protocol == "t" or code.family == "xor") and (carrier == "option" or code.wire >= 2 or not edge):
             yield SwitchBuild(code, Mode(carrier, protocol, forward), edge, egress)
 
 
@@ -26,7 +29,9 @@ def largest(code):
     return [
         build
         for build in every_mode(code)
-        if build.mode.forward and build.has_egress and (build.has_edge or code.wire == 1)
+        if (build.mode.forward or (code.wire == 3 and build.mode.carrier == "option"))
+        and build.has_egress
+        and (build.has_edge or code.wire == 1)
     ]
 
 
@@ -45,6 +50,25 @@ GROUPS = {
     "counting": lambda: counting(largest(code_of("rs", 8))),
     "counting, wide IDs and a scope on wire 2": lambda: counting(GROUPS["wide IDs and a scope on wire 2"]()),
     "counting, wide rs and a scope on wire 2": lambda: counting(GROUPS["wide rs and a scope on wire 2"]()),
+    "rs on wire 3": lambda: every_mode(code_of("rs", 8, wire=3)),
+    "the short way, with all else": lambda: [
+        SwitchBuild(
+            code_of(scheme, 8, fragments=4, scope=FULL_SCOPE, wire=wire, tunnels=tunnels),
+            Mode(),
+            True,
+            counts_links=True,
+        )
+        for scheme, wire, tunnels in (("ss", 2, ()), ("ss", 3, ()), ("rs", 3, ALL_TUNNELS))
+    ],
+    "counting, wide IDs and a scope on wire 3": lambda: counting(
+        largest(code_of("ss", 8, fragments=4, scope=FULL_SCOPE, wire=3))
+    ),
+    "counting, wide rs and a scope on wire 3": lambda: counting(
+        largest(code_of("rs", 8, fragments=4, scope=FULL_SCOPE, wire=3))
+    ),
+    "counting, wide rs, a scope and tunnels": lambda: counting(
+        largest(code_of("rs", 8, fragments=4, scope=FULL_SCOPE, wire=3, tunnels=ALL_TUNNELS))
+    ),
 }
 
 
@@ -60,6 +84,7 @@ def prepare_guests():
     modes = Mode(), Mode(hook="tc"), Mode("option", hook="tc"), Mode(forward=True)
     builds += counting([SwitchBuild(plain, mode) for mode in modes])
     builds += counting([SwitchBuild(plain, with_option, has_egress=True), SwitchBuild(code_of("dense", 8), Mode())])
+    builds += [SwitchBuild(code_of("rs", 8, wire=3, tunnels=ALL_TUNNELS), Mode())]
 
     def compile_sink(code):
         return [(sink.at_xdp, sink.at_tc) for sink in (new_sink(code), new_sink(code, counts_traffic=True))]

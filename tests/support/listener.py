@@ -13,6 +13,7 @@ class Listener:
         self._namespace = namespace
         self.source, self.tracker = source, Tracker(code, None, Limits(10_000, 16), known_paths=False)
         self.tracker.on_sampling = source.set_sampling
+        self.tracker.find_tunnel = source.find_tunnel
         self.seen = []
 
     def _keep(self, batches):

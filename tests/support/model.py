@@ -23,7 +23,7 @@ def little(data):
 
 def packet_hash(code, proto, segment, kind=0, nonce=0):
     salt = code.salt
-    if proto == 6 and code.wire == 2:
+    if proto == 6 and code.wire >= 2:
         sequence, acknowledgement = struct.unpack("!II", segment[4:12])
         end = (sequence + max(len(segment) - 4 * (segment[12] >> 4), 0)) % 2**32
         digest = absorb(salt, end | acknowledgement << 32, 6 | (segment[13] & 0x17) << 32)
@@ -47,13 +47,13 @@ def _feistel(value, hashed, hop, rounds):
 
 
 def to_field(code, codeword, hashed, hop):
-    if code.wire == 2:
+    if code.wire >= 2:
         return _feistel(codeword, hashed, hop, (0, 1, 2, 3))
     return (codeword + (hashed * hop >> 16)) % 2**16
 
 
 def to_codeword(code, field, hashed, hop):
-    if code.wire == 2:
+    if code.wire >= 2:
         return _feistel(field, hashed, hop, (3, 2, 1, 0))
     return (field - (hashed * hop >> 16)) % 2**16
 
@@ -170,7 +170,7 @@ def spoiled(code, frame):
 
 def is_mid_burst(code, frame):
     proto, segment = transport(frame)
-    return code.wire == 2 and proto == 6 and not segment[13] & 8 and len(segment) > 4 * (segment[12] >> 4)
+    return code.wire >= 2 and proto == 6 and not segment[13] & 8 and len(segment) > 4 * (segment[12] >> 4)
 
 
 def through_ipid(code, switch_id, frame, hop=None):

@@ -138,11 +138,11 @@ def random_packet(rng, family=4, ttl=64):
     )
 
 
-def mutate(rng, frame):
+def mutate(rng, frame, depth=90):
     """Damage a frame, mostly in its headers."""
     data = bytearray(frame)
     for _ in range(rng.randint(1, 4)):
-        at = rng.randrange(min(len(data), 90))
+        at = rng.randrange(min(len(data), depth))
         match rng.randrange(8):
             case 0:
                 del data[max(14, at) :]

@@ -46,7 +46,16 @@ class Tree:
         """What it sends that way in a second."""
 
         def sent():
-            show = "ip", "-n", self.testbed.namespace(node), "-j", "-s", "link", "show", self.testbed.device(node, towards)
+            show = (
+                "ip",
+                "-n",
+                self.testbed.namespace(node),
+                "-j",
+                "-s",
+                "link",
+                "show",
+                self.testbed.device(node, towards),
+            )
             return json.loads(run(*show).stdout)[0]["stats64"]["tx"]["bytes"], time.monotonic()
 
         before, start = sent()
@@ -166,7 +175,7 @@ def upsets(tree, rng):
             f"table inet owner {{ chain f {{ type filter hook forward priority 0; {own}; }}; }}",
         )
         for family, how in ((4, "--icmp"), (6, "--udp"), (4, "--tcp"), (6, f"--port={REFUSED_PORT} --udp")):
-            probing = f"for n in 1 2 3 4; do traceroute -nm8 -w.3 {how} {testbed.address(host, family)}; done"
+            probing = f"for n in 1 2 3 4; do traceroute -n -m 8 -w 0.3 {how} {testbed.address(host, family)}; done"
             testbed.popen(other, ["sh", "-c", probing], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         yield
         tree.run(tree.edge_of[host], "nft", "delete table inet owner")

@@ -170,3 +170,31 @@ def test_the_longest_path_of_a_zoo_network(name, zoo, network, switches, longest
 @pytest.mark.zoo
 def test_three_packets_confirm_a_path_across_kdl(name, zoo):
     assert share_confirmed_by_three_packets(Testbed.up(zoo / "Kdl.gml", code_of("rs", 59), name=name)) >= 0.99
+
+
+@pytest.mark.parametrize(
+    "options",
+    [["--overlay"], pytest.param(["--wire", 3], marks=FULL), pytest.param(["--wire", 3, "--scheme", "rs"], marks=FULL)],
+    ids=str,
+)
+def test_wire_3_traces_both_families_and_follows_a_reroute(name, options):
+    invoke("testbed", "up", "leaf-spine:2x2", "--hook", "tc", "--name", name, *options)
+    testbed = Testbed(name)
+    (before,), others = testbed.trace(family=6), testbed.trace(flows=20) + testbed.trace(proto="udp")
+    assert all_true([before, *others])
+    assert len(before.path) == 3
+    leaf, spine, _ = ({node["id"]: node["node"] for node in testbed.describe()["nodes"]}[hop] for hop in before.path)
+    testbed.set_link(leaf, spine, up=False)
+    (after,) = testbed.trace(family=6, with_topology=True)
+    assert all_true([after])
+    assert after.path[1] != before.path[1]
+    assert "--carrier option" in invoke("testbed", "trace", "-6", "--proto", "udp", "--name", name, status=1).stderr
+
+
+@FULL
+def test_wire_3_lists_a_sprayed_flows_paths(name):
+    testbed = Testbed.up("leaf-spine:2x3", code_of("rs", 8, wire=3), Mode(hook="tc"), name=name)
+    testbed.set_spray()
+    (trace,) = testbed.trace(family=6)
+    assert all_true([trace])
+    assert len(trace.shares) == 3

@@ -26,6 +26,7 @@ class Node:
     id: int | None = None
     prefixes: tuple[Prefix, ...] = ()
     position: tuple[float, float] | None = None
+    site: str | None = None  # The map folds the switches of one.
 
 
 @dataclass(frozen=True)

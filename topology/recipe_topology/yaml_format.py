@@ -8,7 +8,7 @@ import yaml
 from recipe_common.errors import UsageError
 from recipe_common.prefixes import parse_prefix
 from recipe_common.yamltree import Tree, read_yaml
-from recipe_topology.model import HOST, ROUTER, SWITCH, Link, Node, Topology, make_topology
+from recipe_topology.model import HOST, MAX_NAME, ROUTER, SWITCH, Link, Node, Topology, make_topology
 from recipe_topology.switch_id import parse_switch_id
 
 VERSION = 1
@@ -26,7 +26,7 @@ def _position(tree: Tree) -> tuple[float, float]:
 
 
 def _node(name: str, role: str, tree: Tree) -> Node:
-    fields = tree.fields(f"{role} {name!r}", ("id", "prefixes", "position")[role != SWITCH :])
+    fields = tree.fields(f"{role} {name!r}", ("id", "prefixes", "position", "site")[role != SWITCH :])
     prefixes = fields["prefixes"].items("prefixes") if "prefixes" in fields else []
     try:
         return Node(
@@ -35,6 +35,7 @@ def _node(name: str, role: str, tree: Tree) -> Node:
             id=parse_switch_id(fields["id"].text("an ID")) if "id" in fields else None,
             prefixes=tuple(parse_prefix(item.text("a prefix")) for item in prefixes),
             position=_position(fields["position"]) if "position" in fields else None,
+            site=fields["site"].text("a site")[:MAX_NAME] if "site" in fields else None,
         )
     except UsageError as error:
         raise tree.error(f"{role} {name!r}: {error}") from None
@@ -76,7 +77,7 @@ def _topology(name: str, root: Tree) -> Topology:
 
 def _details(node: Node) -> dict[str, Any]:
     details = {"id": node.id, "prefixes": list(map(str, node.prefixes)), "position": list(node.position or ())}
-    return {key: value for key, value in details.items() if value}
+    return {key: value for key, value in (details | {"site": node.site}).items() if value}
 
 
 def format_topology(topology: Topology) -> str:

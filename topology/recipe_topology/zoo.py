@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 from recipe_common.errors import RecipeError, UsageError
 from recipe_common.prefixes import parse_prefix
-from recipe_topology.model import Node, Topology, check_size, make_topology
+from recipe_topology.model import MAX_NAME, Node, Topology, check_size, make_topology
 from recipe_topology.switch_id import parse_switch_id
 
 
@@ -25,7 +25,8 @@ def _node(name: str, attributes: Mapping[str, Any]) -> Node:
         raise RecipeError(f"node {name!r}: {error}") from None
     except (ValueError, TypeError, OverflowError):
         raise RecipeError(f"node {name!r}: Longitude and Latitude must be numbers") from None
-    return Node(name, id=switch_id, prefixes=prefixes, position=position)
+    site = str(attributes.get("site", ""))[:MAX_NAME] or None
+    return Node(name, id=switch_id, prefixes=prefixes, position=position, site=site)
 
 
 def _assemble(name: str, nodes: Mapping[Any, Mapping[str, Any]], edges: Iterable[tuple[Any, Any]]) -> Topology:

@@ -50,13 +50,13 @@ def examine_router(devices: Sequence[str], netns: str | None, mode: Mode, wire: 
         switches, planned = survey.switches(), select(survey.interfaces, devices)
         chosen = planned or [port for port in survey.interfaces if port.carries_ip]
         to_load = Wiring.of(survey.interfaces, chosen if planned or not switches else [], [], [], mode).targets
-        modes = {port: offloads.likely_mode(port, mode.hook) for port in to_load}
+        wire = wire or next((switch.description["wire"] for switch in switches), 1)
+        modes = {port: offloads.likely_mode(port, mode.hook, wire) for port in to_load}
         findings = [*ports.examine_forwarding(survey, set(chosen)), *ports.examine_remains(survey)]
         findings += ports.examine_foreign_programs(survey, chosen, mode.hook)
         findings += [*ports.examine_coverage(survey, planned), *ports.examine_stacking(survey, planned, mode)]
         for switch, places in switches.items():
             findings += _running(survey, switch, places)
-        wire = wire or next((switch.description["wire"] for switch in switches), 1)
         findings += [*offloads.for_switch(modes, wire, mode.carrier), *offloads.for_cards(chosen)]
         findings += offloads.for_larger_mtus({port: at.mode for port, at in survey.serving.items()} | modes)
         if mode.forward or any(switch.description["forward"] for switch in switches):

@@ -16,6 +16,7 @@ from recipe_ebpf.kernel.interfaces import (
     NATIVE,
     Interface,
     find_peer,
+    gets_finished_checksums,
     has_lro,
     offload_is_on,
 )
@@ -102,10 +103,10 @@ def for_larger_mtus(modes: Mapping[Interface, str]) -> Iterator[Finding]:
         yield Finding("mtu", WARNING, fact, "raise the MTU before you load, or use --hook tc", capped)
 
 
-def likely_mode(port: Interface, hook: str) -> str:
+def likely_mode(port: Interface, hook: str, wire: int) -> str:
     """A card is taken to have native XDP."""
     if hook != XDP_HOOK:
         return hook
     peer = find_peer(port)
     fits = port.kind in (None, "bond", "tun") or (peer is not None and peer.mtu <= _VETH_XDP_MTU)
-    return NATIVE if fits and port.is_ethernet else GENERIC
+    return NATIVE if fits and port.is_ethernet and (wire < 3 or gets_finished_checksums(port)) else GENERIC

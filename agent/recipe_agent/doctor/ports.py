@@ -7,7 +7,7 @@ from recipe_agent.doctor.findings import OK, PROBLEM, RELOAD, WARNING, Finding, 
 from recipe_agent.wiring import Wiring
 from recipe_common.console import spell
 from recipe_ebpf.installed import Attachment, Installed, Survey
-from recipe_ebpf.kernel.interfaces import GENERIC, Interface
+from recipe_ebpf.kernel.interfaces import GENERIC, Interface, gets_finished_checksums
 from recipe_ebpf.kernel.netns import sysctl
 from recipe_ebpf.kernel.routes import addressed_indexes
 from recipe_ebpf.kernel.stacking import Stack
@@ -123,7 +123,12 @@ def _examine_order(survey: Survey, switch: Installed, places: Sequence[Attachmen
 
 
 def examine_switch(survey: Survey, switch: Installed, places: Sequence[Attachment]) -> Iterator[Finding]:
-    for name in names_of(at.interface for at in places if at.mode == GENERIC):
+    generic = [at.interface for at in places if at.mode == GENERIC]
+    unsure = [port for port in generic if switch.description["wire"] > 2 and not gets_finished_checksums(port)]
+    if names := names_of(unsure):
+        fact = f"the switch works at the tc hook on {spell(names)}, as XDP cannot be sure of TCP's checksums there"
+        yield Finding("program", WARNING, fact, "choose --hook tc, which is as fast there", names)
+    for name in names_of(port for port in generic if port not in unsure):
         fact = f"{name} is in the slower generic mode: its driver or its MTU rules out native XDP"
         yield Finding("program", WARNING, fact, "lower its MTU, or choose --hook tc", (name,))
     yield from _examine_order(survey, switch, places)

@@ -1,7 +1,7 @@
 """Links that flows keep leaving and coming back to, from the decoders' `changed` events.
 
 A flapping link moves flows on and off many others too. So the link that explains most changes is tried first, and it
-must also have stood empty while the flows were away.
+must be the cause of its moves, and have stood empty while the flows were away.
 """
 
 from collections import Counter, defaultdict
@@ -17,28 +17,19 @@ from recipe_collector.blame.link_faults import LEAST_FLAPS
 from recipe_collector.questions.asking import Questions
 from recipe_collector.questions.conditions import in_range, of_kinds, on_days, on_path, where
 from recipe_collector.questions.filters import Filters
+from recipe_collector.questions.moves import MOMENT, TICK, Change, Link, read_changes
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.native import decode_blocks
 from recipe_collector.store.schema import table
 
-Link = tuple[int, ...]
-
-_TICK = 250_000
-_MOMENT = f"toUInt64(intDiv(time, {_TICK}) * {_TICK}) AS moment"
-_MOST_CHANGES, _MOST_TRIES = 50_000, 12
+_MOST_TRIES = 12
 _DEFAULT_SPAN = 3600 * 10**6
 _STRAY_SHARE = 0.2  # Of the usual move. Fewer flows than that are no move, and fewer new ones no sign of use.
 _SURE_PART = 0.6  # Of the time between two moves: a change is confirmed some packets after it happened.
 _ENOUGH_FLOWS = 5  # If so many new flows should have come and did not, the link stood empty.
 _LEAVING_SHARE = 0.5  # Otherwise, so many of its flows must leave each time.
 _ALIKE_SHARE = 0.95
-
-
-class _Change(NamedTuple):
-    time: int
-    flows: int
-    left: frozenset[Link]
-    joined: frozenset[Link]
+_NEARLY_ALL = 0.8
 
 
 class _Move(NamedTuple):
@@ -69,6 +60,17 @@ def _flaps(by_time: Counter[int]) -> Sequence[_Move]:
     return [(), *found][-1]
 
 
+def _is_anothers(link: Link, move: _Move, changes: Sequence[Change]) -> bool:
+    """Whether some other link lost or got nearly all the flows of this move, and more. That one has caused it."""
+    own, total = Counter[frozenset[int]](), Counter[frozenset[int]]()
+    for change in (change for change in changes if move.first <= change.time <= move.last):
+        touched = dict.fromkeys(map(frozenset, change.left | change.joined), change.flows)
+        total.update(touched)
+        own.update(touched if frozenset(link) in touched else ())
+    flows = total[frozenset(link)]
+    return any(shared >= _NEARLY_ALL * flows and _NEARLY_ALL * total[other] > flows for other, shared in own.items())
+
+
 class Flapping:
     def __init__(self, engine: Engine, since: int | None, until: int) -> None:
         self._engine, self._events = engine, table(engine, "events")
@@ -82,31 +84,9 @@ class Flapping:
     def _paths(self, *more: str) -> str:
         return f"FROM {table(self._engine, 'paths')} {where(*on_days(self._since, self._until), *more)}"
 
-    def _changes(self) -> list[_Change]:
-        found = decode_blocks(
-            self._engine.native(
-                f"SELECT {_MOMENT}, uniqExact(flow), previous_id, path_id {self._of('changed')} "
-                f"GROUP BY moment, previous_id, path_id ORDER BY moment DESC LIMIT {_MOST_CHANGES}"
-            )
-        )
-        if not found or len(np.unique(found[0])) < 2 * LEAST_FLAPS - 1:
-            return []
-        used = " OR ".join(
-            f"path_id GLOBAL IN (SELECT {one} {self._of('changed')})" for one in ("previous_id", "path_id")
-        )
-        known = decode_blocks(self._engine.native(f"SELECT path_id, path {self._paths(used)}"))
-        ids, (lengths, hops) = known or (np.zeros(0), (np.zeros(0, int), np.zeros(0)))
-        paths = zip(ids.tolist(), np.split(hops, lengths.cumsum()), strict=False)
-        links: dict[int, frozenset[Link]] = {path_id: frozenset(pairwise(path.tolist())) for path_id, path in paths}
-        return [
-            _Change(time, flows, links[before] - links[after], links[after] - links[before])
-            for time, flows, before, after in zip(*(column.tolist() for column in found), strict=True)
-            if before in links and after in links
-        ]
-
     def _stands_empty(self, link: Link, moves: Sequence[_Move]) -> bool:
         on_link = f"GLOBAL IN (SELECT path_id {self._paths(*on_path('path', (), link))})"
-        select = f"SELECT {_MOMENT}, count() {self._of('confirmed')}"
+        select = f"SELECT {MOMENT}, count() {self._of('confirmed')}"
         times, counts = decode_blocks(
             self._engine.native(f"{select} AND path_id {on_link} GROUP BY moment")
         ) or np.zeros((2, 0))
@@ -130,7 +110,7 @@ class Flapping:
         period = (leaves[-1].first - leaves[0].first) // (len(leaves) - 1)
         start_seen, has_ended = moves[0].first - period > self._since, self._until - moves[-1].last > 2 * period
         fault = Fault(
-            "flapping", "paths", link, (), moves[0].first, moves[-1].last + _TICK, period, start_seen, has_ended
+            "flapping", "paths", link, (), moves[0].first, moves[-1].last + TICK, period, start_seen, has_ended
         )
         fault.flows, fault.facts, fault.alike = max(-move.flows for move in leaves), {"times": len(leaves)}, alike
         moved = (
@@ -141,7 +121,7 @@ class Flapping:
 
     def find(self, troubled: Collection[Link]) -> Iterator[Fault]:
         """`troubled` are links that the counts have found fault with, which go first among equals."""
-        changes, tried = self._changes(), set[frozenset[int]]()
+        changes, tried = read_changes(self._engine, self._since, self._until), set[frozenset[int]]()
         while changes and len(tried) < _MOST_TRIES:
             by_link: dict[Link, Counter[int]] = defaultdict(Counter)
             for change in changes:
@@ -163,7 +143,8 @@ class Flapping:
             rank = {link: (link in troubled or link[::-1] in troubled, flaps[link][0].flows < 0) for link in equals}
             best = max(equals, key=lambda link: (rank[link], weight[link], link))
             tried.add(frozenset(best))
-            if self._stands_empty(best, flaps[best]):
+            own_leaves = sum(move.flows < 0 and not _is_anothers(best, move, changes) for move in flaps[best])
+            if own_leaves >= LEAST_FLAPS and self._stands_empty(best, flaps[best]):
                 others = {
                     frozenset(link): link for link in equals if rank[link] == rank[best] and set(link) != set(best)
                 }

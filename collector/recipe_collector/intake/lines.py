@@ -154,6 +154,7 @@ def _columns(events: list[Any], lines: list[bytes], times: NDArray[np.uint64]) -
     halves = [columns[end].view(np.uint64)[half::2] for end in ("src", "dst") for half in (0, 1)]
     for word in (*halves, columns["proto"], columns["sport"], columns["dport"]):
         flow = mix(flow, word)
+    flow = np.where(columns["vni"], mix(flow, columns["vni"]), flow)  # Two tenants may use the same addresses.
 
     flat, parts = _paths(events, kinds)
     path_ids, previous_ids = flat.ids.reshape(2, -1)

@@ -73,7 +73,9 @@ class _Judgement:
         is_same = sent_marks["digest"][:, :, None] == links["got_marks"]["digest"][:, None, :]
         is_fresh = (sent_marks["digest"] != 0) & (sent_marks["total"] > links["last_match"][:, None])
         # A packet that is sent again just as it was, such as a keep-alive, could be taken for its earlier self.
-        is_unique = (sent_marks["digest"][:, :, None] == sent_marks["digest"][:, None, :]).sum(axis=2, dtype=np.uint8) == 1
+        is_unique = (sent_marks["digest"][:, :, None] == sent_marks["digest"][:, None, :]).sum(
+            axis=2, dtype=np.uint8
+        ) == 1
         self.is_match = (is_same.sum(axis=2, dtype=np.uint8) == 1) & is_unique & is_fresh & self.is_valid[:, None]
         twins = np.take_along_axis(whole(links["got_marks"]), is_same.argmax(axis=2), axis=1).view(MARK)
         self.differences, lags = sent_marks["total"] - twins["total"], twins["clock"] - sent_marks["clock"]

@@ -44,6 +44,7 @@ class Pairing:
         self.links = Links(self.agents, self._stored_links())
         self.drops: Counter[tuple[int, str]] = Counter()  # By switch and reason, since the start.
         self.reports = 0
+        self.editions: Counter[int] = Counter()  # By hour. It rises whenever that hour gets more counts.
         self._cursor, self._taken = self.agents.last_arrival, dict[int, int]()  # By each report's ID, its arrival.
         self._unsaved: list[tuple[str, dict[str, Any]]] = []
         self._last_look = self._rested_at = self._next_tidying = 0.0
@@ -89,7 +90,7 @@ class Pairing:
         """What a full or failing store has refused is tried again."""
         while self._unsaved:
             insert_dated(self._engine, *self._unsaved[0])
-            del self._unsaved[0]
+            self.editions.update(np.unique(self._unsaved.pop(0)[1].get("hour", [])).tolist())
 
     def take(self, reports: list[Told]) -> None:
         self.links.take(reports)

@@ -42,12 +42,16 @@ COLUMNS = {  # New ones go at the end, since programs may read CSV by position.
         "start_seen",
         "ports",
         "source",
+        "trend",
         "check",
     ),
+    "reroutes": ("first", "flows", "move", "link", "times", "last"),
+    "series": ("time", "bits_per_second", "lost", "loss", "delay", "drops", "flows", "changes", "incomplete", "source"),
+    "between": ("direction", "way", "flows", "hop", "link", "ports", "lost", "loss", "delay", "extra_delay"),
     "counts": ("link", "ports", "packets", "compared", "lost", "loss", "delay", "extra_delay", "last"),
     "drops": ("switch", "port", "out_port", "reason", "kernel_reason", "packets", "unusual", "last", "example"),
     "agents": ("agent", "id", "state", "last", "code", "version", "clock_offset", "trouble"),
-    "decoders": ("decoder", "last", "silent", "dropped", "clock_offset"),
+    "decoders": ("decoder", "last", "silent", "dropped", "clock_offset", "untraced"),
 }
 _EPOCH = datetime(1970, 1, 1)
 _UNKNOWN = "unknown"
@@ -123,11 +127,19 @@ def _ends_text(row: Row) -> str:
     return " and ".join(f"port {port} of " * bool(port) + str(name or switch) for switch, name, port in ends)
 
 
+def _trend(row: Row) -> str | None:
+    """Only where the two rates' intervals lie apart."""
+    if not row["ongoing"] or not FINDING_KINDS[row["kind"]].is_loss or [0, 1] in (row["interval"], row["interval_now"]):
+        return None
+    (low, high), (low_now, high_now) = row["interval"], row["interval_now"]
+    return "growing" if low_now > high else "easing" if high_now < low else "steady"
+
+
 def describe_findings(rows: Sequence[Row]) -> None:
     """Add the words for each, once it has its names."""
     for row in rows:
         kind = FINDING_KINDS[row["kind"]]
-        row["suspect"] = _place_text(row["place"], row)
+        row["suspect"], row["trend"] = _place_text(row["place"], row), _trend(row)
         words, loss = (kind.doing, row["loss_now"]) if row["ongoing"] else (kind.did, row["loss"])
         facts = row | {"loss": percent(loss, 2), "delay": _duration(row.get("extra_delay")), "where": _ends_text(row)}
         if row["source"] == "inference" and row["interval"][1] >= 1:
@@ -152,6 +164,10 @@ def _trouble(row: Row) -> str:
     )
 
 
+def _by_reason(counts: dict[str, int] | None) -> str:
+    return _UNKNOWN if counts is None else ", ".join(f"{reason} {count}" for reason, count in counts.items()) or "0"
+
+
 _SPELLED: dict[str, Callable[[Row], str]] = {
     "loss": lambda row: _UNKNOWN if row["loss"] is None else percent(row["loss"]),
     "lost": lambda row: _UNKNOWN if row["lost"] is None else str(row["lost"]),
@@ -160,6 +176,8 @@ _SPELLED: dict[str, Callable[[Row], str]] = {
     "ports": lambda row: " > ".join(row.get("ports") or ()),
     "id": lambda row: str(row["switch"]),
     "example": _example,
+    "drops": lambda row: _by_reason(row["drops"]),
+    "untraced": lambda row: _by_reason(row.get("untraced")),
     "trouble": _trouble,
     "loss_now": lambda row: percent(row["loss_now"]) if row.get("loss_now") is not None else "",
     "ongoing": lambda row: {True: "yes", False: "no", None: _UNKNOWN}[row.get("ongoing")],
@@ -183,7 +201,7 @@ def _cell(row: Row, column: str) -> str:
     if column in _NAMED:
         return _path_text(row, column)
     if (value := row.get(column)) is None:
-        return ""
+        return _UNKNOWN if "bits_per_second" in row else ""
     return ("yes" if value else "no") if isinstance(value, bool) else str(value)
 
 

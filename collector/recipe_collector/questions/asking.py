@@ -4,6 +4,7 @@ import json
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from recipe_collector.intake.lines import KINDS
 from recipe_collector.questions.answers import time_text
 from recipe_collector.questions.conditions import in_range, of_kinds, on_days, on_flows, on_path, where
 from recipe_collector.questions.filters import Filters, Position
+from recipe_collector.questions.moves import read_changes
+from recipe_collector.questions.reroutes import group_changes
 from recipe_collector.questions.volumes import add_volumes
 from recipe_collector.store.engines import Engine, Row
 from recipe_collector.store.schema import table
@@ -142,7 +145,28 @@ class Questions:
         return self._events(filters, ["incomplete"], "path_id")
 
     def changes(self, filters: Filters) -> Page:
-        return self._events(filters, ["changed"], "path_id", "previous_id")
+        conditions = [*self._on_places(filters, ["path_id", "previous_id"]), *self._after(filters)]
+        if filters.left or filters.joined:
+            had, has = ("previous_id", "path_id")[:: 1 if filters.left else -1]
+            on_link = (
+                f"(SELECT path_id {self._paths(replace(filters, through=(), link=filters.left or filters.joined))})"
+            )
+            conditions += [f"{had} GLOBAL IN {on_link}", f"{has} GLOBAL NOT IN {on_link}"]
+        return self._latest(filters, self._source(filters, ["changed"], *conditions))
+
+    def reroutes(self, filters: Filters) -> Page:
+        conditions = *on_flows(filters), *self._on_places(filters, ["path_id", "previous_id"])
+        rows, notes = group_changes(read_changes(self._engine, filters.since, filters.until, *conditions))
+        return ranking(filters, rows[filters.after[0] if filters.after else 0 :][: filters.limit], notes)
+
+    def events_by_step(self, filters: Filters, step: int) -> dict[int, Row]:
+        """How many flows were confirmed, changed their path, and gave none."""
+        kinds = {"flows": "confirmed", "changes": "changed", "incomplete": "incomplete"}
+        places = self._on_places(filters, ["path_id", "previous_id"])
+        counts = ", ".join(f"countIf({of_kinds(kind)}) AS {name}" for name, kind in kinds.items())
+        source = self._source(filters, list(kinds.values()), *places, final="FINAL")
+        found = self._engine.query(f"SELECT intDiv(time, {step:d}) AS step, {counts} {source} GROUP BY step")
+        return {int(row["step"]): {name: int(row[name]) for name in kinds} for row in found}
 
     def _tallies(self, filters: Filters) -> str:
         """A flow counts each time that it is confirmed on a path, but once for all its other events there."""
@@ -188,12 +212,19 @@ class Questions:
         ]
         return ranking(filters, rows, add_volumes(self._engine, filters, rows, "path"))
 
-    def links(self, filters: Filters, with_volumes: bool = True) -> Page:
-        found = self._engine.query(
+    def flows_by_link(self, filters: Filters) -> str:
+        """The SQL for rows of `near`, `far`, `flows` and `last`."""
+        return (
             f"SELECT near, far, sum(weight) AS flows, max(latest) AS last FROM ({self._by_path(filters)}) "
-            "ARRAY JOIN arrayPopBack(hops) AS near, arrayPopFront(hops) AS far "
-            f"GROUP BY near, far ORDER BY flows DESC, near, far {slice_of(filters)}"
+            "ARRAY JOIN arrayPopBack(hops) AS near, arrayPopFront(hops) AS far GROUP BY near, far"
         )
+
+    def path_ends(self, filters: Filters) -> str:
+        """The SQL for the switches at which paths begin or end."""
+        return f"SELECT DISTINCT arrayJoin([path[1], path[-1]]) {self._paths(filters, is_filtered=False)}"
+
+    def links(self, filters: Filters, with_volumes: bool = True) -> Page:
+        found = self._engine.query(f"{self.flows_by_link(filters)} ORDER BY flows DESC, near, far {slice_of(filters)}")
         rows = [
             {"link": [int(row["near"]), int(row["far"])], "flows": int(row["flows"]), "last": time_text(row["last"])}
             for row in found

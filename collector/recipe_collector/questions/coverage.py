@@ -23,6 +23,12 @@ def _some(count: int, thing: str) -> str:
     return f"{count:,} {thing}" + ("es" if thing.endswith("ch") else "s") * (count != 1)
 
 
+def counted_lately(network: Network, since: int, until: int) -> int:
+    """Where a range must begin, so that all its counts can be added up at once."""
+    interval = max(min((agent.about.interval or 10 for agent in network.agents()), default=10), 1)
+    return max(since, until - round(_MOST_ROWS * interval / max(len(network.pairing.links.all()), 1) * 1e6))
+
+
 def _counted(engine: Engine, since: int, until: int) -> tuple[dict[tuple[int, int], int], int]:
     """For each two switches, the packets that were compared. And all those that were sent."""
     source = f"FROM {table(engine, 'link_counts')} {where(*counts_between(since, until))}"
@@ -56,10 +62,7 @@ def _blind_ports(network: Network) -> list[str]:
 def coverage(engine: Engine, network: Network, questions: Questions, names: Names, filters: Filters) -> Row:
     since, until = span_of(network, filters)
     agents = network.agents()
-    rows_a_second = len(network.pairing.links.all()) / max(
-        min((one.about.interval or 10 for one in agents), default=10), 1
-    )
-    counted_since = max(since, until - round(_MOST_ROWS / max(rows_a_second, 1e-3) * 1e6))
+    counted_since = counted_lately(network, since, until)
     counted, sent = _counted(engine, counted_since, until)
     lately = f" in the last {round((until - counted_since) / 6e7)} minutes alone" * (counted_since > since)
     inferring = in_range(since if filters.since is not None or agents else None, filters.until)

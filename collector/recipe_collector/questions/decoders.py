@@ -1,5 +1,6 @@
 """The decoders that have called."""
 
+import re
 import time
 
 from recipe_collector import limits
@@ -9,6 +10,10 @@ from recipe_collector.store.callers import Clock
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.schema import table
 from recipe_events.clock import TOLERANCE_SECONDS
+
+
+def _by_reason(told: str) -> dict[str, int] | None:
+    return {reason: int(count) for reason, count in re.findall(r"(\w+)=(\d+)", told)} if told else None
 
 
 def _row(found: Row, now: float) -> Row:
@@ -21,6 +26,7 @@ def _row(found: Row, now: float) -> Row:
         "clock_offset": offset,
         "wrong_clock": None if offset is None else abs(offset) > TOLERANCE_SECONDS,
         "reports_active": int(found["how"]) == Clock.MEASURED,  # One release brought both.
+        "untraced": _by_reason(found["unseen"]),
     }
 
 
@@ -29,7 +35,7 @@ def list_decoders(engine: Engine, forget_days: int) -> list[Row]:
     now = time.time() * 1e6
     rows = engine.query(
         "SELECT name, max(seen) AS last, argMax(dropped, seen) AS lost, argMax(offset_ms, seen) AS ahead, "
-        f"argMax(clock, seen) AS how FROM {table(engine, 'decoders')} GROUP BY name "
+        f"argMax(clock, seen) AS how, argMax(untraced, seen) AS unseen FROM {table(engine, 'decoders')} GROUP BY name "
         f"HAVING last >= {max(round(now) - forget_days * MICROSECONDS_IN_A_DAY, 0):d} ORDER BY name LIMIT {limits.ROWS}"
     )
     return sorted((_row(row, now) for row in rows), key=lambda row: (not row["silent"], not row["wrong_clock"]))

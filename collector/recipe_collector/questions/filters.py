@@ -37,6 +37,8 @@ class Filters:
     limit: int = 100
     active: bool = False
     after: Position | None = None
+    left: tuple[int, int] | None = None  # Changes that took a flow off this link, or onto the next.
+    joined: tuple[int, int] | None = None
 
 
 def cursor_of(filters: Filters, position: Position) -> str:
@@ -83,20 +85,25 @@ def parse_filters(
     limit: int = Filters.limit,
     active: bool = False,
     cursor: str | None = None,
+    left: Sequence[str] = (),
+    joined: Sequence[str] = (),
     **equal: str | None,
 ) -> Filters:
     if not 1 <= limit <= limits.ROWS:
         raise UsageError(f"cannot give {limit} rows; choose from 1 to {limits.ROWS}, and go on with `cursor`")
-    if len(link) not in (0, 2) or len(through) > _MOST_SWITCHES:
+    if left and joined:
+        raise UsageError("ask for the flows that left a link or for those that joined one, not both")
+    if {len(link), len(left), len(joined)} - {0, 2} or len(through) > _MOST_SWITCHES:
         raise UsageError(f"give a link as its two switches, in order, and at most {_MOST_SWITCHES} to pass through")
     if port is not None and not 0 <= port <= 0xFFFF:
         raise UsageError(f"there is no port {port}; choose from 0 to 65535")
     first, last, after = _read_cursor(cursor) if cursor else (*parse_range(since, until, datetime.now(UTC)), None)
+    links = [(names.id_of(ends[0]), names.id_of(ends[1])) if ends else None for ends in (link, left, joined)]
     return Filters(
         first,
         last,
         [names.id_of(switch) for switch in through],
-        (names.id_of(link[0]), names.id_of(link[1])) if link else None,
+        links[0],
         _span(src) if src else None,
         _span(dst) if dst else None,
         _span(prefix) if prefix else None,
@@ -106,4 +113,6 @@ def parse_filters(
         limit,
         active,
         after,
+        links[1],
+        links[2],
     )

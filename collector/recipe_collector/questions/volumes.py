@@ -28,12 +28,16 @@ def _of_paths(engine: Engine, filters: Filters, paths: list[list[int]]) -> list[
     return list(map(found.get, ids))
 
 
-def _of_links(engine: Engine, filters: Filters, links: list[list[int]]) -> list[Row | None]:
+def by_link(engine: Engine, filters: Filters) -> str:
     by_path = f"SELECT any(path) AS hops, {_SUMS} {_source(engine, filters)} GROUP BY path_id"
-    rows = engine.query(
+    return (
         f"SELECT near, far, sum(all_packets) AS link_packets, sum(all_bytes) AS link_bytes FROM ({by_path}) "
-        f"ARRAY JOIN arrayPopBack(hops) AS near, arrayPopFront(hops) AS far GROUP BY near, far{within(_SECONDS)}"
+        "ARRAY JOIN arrayPopBack(hops) AS near, arrayPopFront(hops) AS far GROUP BY near, far"
     )
+
+
+def _of_links(engine: Engine, filters: Filters, links: list[list[int]]) -> list[Row | None]:
+    rows = engine.query(by_link(engine, filters) + within(_SECONDS))
     found = {
         (int(row["near"]), int(row["far"])): {"all_packets": row["link_packets"], "all_bytes": row["link_bytes"]}
         for row in rows

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from recipe_collector.pairing.agents import SAVE_EVERY
 from recipe_collector.pairing.links import HOUR
@@ -35,6 +35,32 @@ def counts_between(since: int, until: int, odd: str = "0, 1") -> Iterator[str]:
     yield from (f"is_odd IN ({odd})", f"hour BETWEEN {since // HOUR:d} AND {until // HOUR:d}", *in_range(since, until))
 
 
+def at_places(filters: Filters) -> list[str]:
+    """For `link_counts`."""
+    places = [f"near = {switch:d} OR far = {switch:d}" for switch in filters.through]
+    return places + ([f"near = {filters.link[0]:d} AND far = {filters.link[1]:d}"] if filters.link else [])
+
+
+def of_links(engine: Engine, span: tuple[int, int], places: Sequence[str]) -> list[str]:
+    """The same by the links' numbers, with which FINAL reads their rows alone."""
+    if not places:
+        return []
+    source = f"FROM {table(engine, 'link_counts')} {where(*counts_between(*span), *places)}"
+    return [
+        f"link IN ({', '.join(str(int(row['link'])) for row in engine.query(f'SELECT DISTINCT link {source}')) or 0})",
+        *places,
+    ]
+
+
+def dropped_at(filters: Filters) -> list[str]:
+    """For `drops`."""
+    places = [f"switch = {switch:d}" for switch in filters.through]
+    if link := filters.link:
+        ends = "(switch = {:d} AND peer = {:d} AND out_port {} '')"
+        places.append(f"{ends.format(*link, '!=')} OR {ends.format(*link[::-1], '=')}")
+    return places
+
+
 def flows_in(ways: Ways | None, flows: str, switch: int, came_from: int) -> list[Row]:
     """From the `flows` of a row of `drops`."""
     return [
@@ -52,14 +78,16 @@ class Witnessed:
 
     def counts(self, filters: Filters) -> Page:
         """The links that lost most, and then the busiest."""
-        places = [f"near = {switch:d} OR far = {switch:d}" for switch in filters.through]
-        places += [f"near = {filters.link[0]:d} AND far = {filters.link[1]:d}"] if filters.link else []
+        return ranking(filters, self.counts_at(filters, at_places(filters)), self._notes())
+
+    def counts_at(self, filters: Filters, places: Sequence[str]) -> list[Row]:
+        span = span_of(self._network, filters)
         ends = ", ".join(f"any({name}) AS the_{name}" for name in ("near", "far", "near_port", "far_port"))
         sums = ", ".join(f"sum({name}) AS all_{name}" for name in ("packets", "bytes", "judged", "lost", "is_timed"))
         found = self._engine.query(
             f"SELECT {ends}, {sums}, max(time) AS last, argMax(extra_delay, time * is_timed) AS extra, "
             f"argMax(round_trip, time * is_timed) AS trip FROM {table(self._engine, 'link_counts')} FINAL "
-            f"{where(*counts_between(*span_of(self._network, filters)), *places)} "
+            f"{where(*counts_between(*span), *of_links(self._engine, span, places))} "
             f"GROUP BY link ORDER BY all_lost DESC, all_packets DESC, link {slice_of(filters)}"
         )
         rows = []
@@ -75,20 +103,16 @@ class Witnessed:
                 | {"delay": (trip // 2 + extra) / 1e6 if trip else None, "last": time_text(row["last"])}
                 | {"extra_delay": extra / 1e6 if int(row["all_is_timed"]) else None}
             )
-        return ranking(filters, rows, self._notes())
+        return rows
 
     def drops(self, filters: Filters) -> Page:
         """The most first."""
-        places = [f"switch = {switch:d}" for switch in filters.through]
-        if link := filters.link:
-            ends = "(switch = {:d} AND peer = {:d} AND out_port {} '')"
-            places.append(f"{ends.format(*link, '!=')} OR {ends.format(*link[::-1], '=')}")
         keys = "switch, reason, kernel_reason, kernel_function, port, out_port"
         found = self._engine.query(
             f"SELECT {keys}, sum(packets) AS dropped, sum(packets * is_odd) AS odd, min(time - length) AS first, "
             f"max(time) AS last, argMax(flows, time) AS some, any(peer) AS beyond "
             f"FROM {table(self._engine, 'drops')} FINAL "
-            f"{where('is_odd IN (0, 1)', *in_range(*span_of(self._network, filters)), *places)} "
+            f"{where('is_odd IN (0, 1)', *in_range(*span_of(self._network, filters)), *dropped_at(filters))} "
             f"GROUP BY {keys} ORDER BY dropped DESC, {keys} {slice_of(filters)}"
         )
         ways, rows = Ways(self._network), []

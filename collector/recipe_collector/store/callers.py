@@ -40,6 +40,7 @@ class Call(NamedTuple):
     correction: int | None
     time: float  # Of its arrival, by our clock.
     agent: str = ""  # The name of an agent, which is no decoder.
+    untraced: str = ""  # As its header has it, or empty if it does not say.
 
 
 @dataclass
@@ -129,6 +130,7 @@ class Callers:
             types = {"seen": "u8", "dropped": "u8", "offset_ms": "i8", "correction": "i8", "clock": "u1"}
             records = np.array(list(rows.values()), list(types.items()))
             columns = {"name": [name.encode() for name in rows]} | {name: records[name] for name in types}
+            columns["untraced"] = [self._callers[name].call.untraced.encode() for name in rows]
             self._engine.insert(self._table, encode_block(columns, len(rows)))
 
     def _forget_the_silent(self) -> None:

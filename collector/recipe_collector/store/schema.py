@@ -92,8 +92,18 @@ def _switches_reports(engine: Engine) -> None:
         _create(engine, name, definition)
 
 
+def _untraced_packets(engine: Engine) -> None:
+    add_columns(engine, "decoders", {"untraced": "String"})
+
+
 # Version n is the first n of these. Each must do no harm if it runs twice: collectors may start together, or crash.
-MIGRATIONS: list[Callable[[Engine], None]] = [_first_tables, _traffic_table, _clocks_and_pulses, _switches_reports]
+MIGRATIONS: list[Callable[[Engine], None]] = [
+    _first_tables,
+    _traffic_table,
+    _clocks_and_pulses,
+    _switches_reports,
+    _untraced_packets,
+]
 # Every table with rows, and what spreads them over a cluster. A path is written before the events that have it.
 SHARDING = {"paths": "path_id", "events": "id", "traffic": "id", "pulses": "run", "decoders": "sipHash64(name)"}
 SHARDING |= {"reports": "id", "agents": "agent", "link_counts": "link", "drops": "id"}

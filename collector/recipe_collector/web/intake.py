@@ -31,6 +31,7 @@ _HEADERS = {  # The form of each, and its meaning.
     receipts.OFFSET: (r"-?[0-9]{1,12}(\.[0-9]{1,9})?", "Seconds that its clock is ahead of the collector's."),
     receipts.CORRECTION: ("-?[0-9]{1,12}", "Seconds to take from these events' times."),
     receipts.AGENT: (".{0,2400}", "A switch's name, percent-encoded, if its agent sends."),
+    receipts.UNTRACED: ("none|([a-z0-9_]{1,40}=[0-9]{1,18}(,|$)){1,40}", "Packets that it could not trace, by reason."),
 }
 _EVENTS = [{"title": name} | schema for name, schema in event_schemas().items()]
 _A_LINE = {"type": "string", "contentMediaType": "application/json", "contentSchema": {"anyOf": _EVENTS}}
@@ -41,7 +42,7 @@ _DESCRIPTION: dict[str, Any] = {
             "name": name.lower(),
             "in": "header",
             "description": meaning,
-            "schema": {"type": "string", "pattern": f"^{form}$"},
+            "schema": {"type": "string", "pattern": f"^(?:{form})$"},
         }
         for name, (form, meaning) in _HEADERS.items()
     ],
@@ -54,7 +55,7 @@ def _call_of(headers: Headers) -> Call:
     for name, (form, meaning) in _HEADERS.items():
         if (text := given[name]) is not None and not re.fullmatch(form, text):
             raise UsageError(f"the header {name} cannot be read. It is: {meaning}")
-    decoder, dropped, offset, correction, agent = given.values()
+    decoder, dropped, offset, correction, agent, untraced = given.values()
     return Call(
         printable(unquote(decoder or "")[:_LONGEST_NAME])[:_LONGEST_NAME],
         int(dropped or 0),
@@ -62,6 +63,7 @@ def _call_of(headers: Headers) -> Call:
         None if correction is None else int(correction),
         time.time(),
         (agent or "")[:_LONGEST_NAME],
+        untraced or "",
     )
 
 

@@ -12,14 +12,17 @@ from recipe_collector import limits
 from recipe_collector.collector import Collector
 from recipe_collector.questions import answers
 from recipe_collector.questions.asking import Page
+from recipe_collector.questions.between import between
 from recipe_collector.questions.coverage import coverage
+from recipe_collector.questions.drawing import Drawing
 from recipe_collector.questions.filters import Filters, cursor_of, parse_filters
 from recipe_collector.questions.names import Names
 from recipe_collector.questions.witnessed import Witnessed
 from recipe_collector.web.settings import Settings
 from recipe_collector.web.turns import Turns, address_of
 from recipe_common.errors import RecipeError
-from recipe_events.flows import FILTER_FIELDS
+from recipe_events.flows import CAUSES, FILTER_FIELDS, REASONS
+from recipe_events.reports import REASONS as DROP_REASONS
 from recipe_topology.yaml_format import format_topology
 
 _LONGEST_NOTE = 2000  # nginx takes 4 kB of headers.
@@ -78,6 +81,11 @@ class AskedOfRunning(Asked):
     active: bool = Field(False, description="Flows that ran in the range, whenever they were confirmed.")
 
 
+class AskedOfChanges(Asked):
+    left: list[str] = Field([], description="Twice, as `link`: only flows that left this link.")
+    joined: list[str] = Field([], description="Or that came to this one.")
+
+
 def _json(value: object) -> Response:
     return Response(json.dumps(value), media_type="application/json")
 
@@ -99,6 +107,7 @@ def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> Non
     questions, turns = collector.questions, Turns(limits.QUESTIONS_AT_ONCE)
 
     witnessed = Witnessed(collector.engine, collector.network)
+    picture = Drawing(collector.engine, collector.network, questions)
 
     def known_names() -> Names:
         return settings.names(collector.network.wiring().names)
@@ -131,7 +140,15 @@ def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> Non
 
     add("flows", "The latest events that give a flow's path", questions.flows, AskedOfRunning)
     add("incomplete", "The latest flows that gave no path", questions.incomplete, Asked)
-    add("changes", "The latest changes of path", questions.changes, Asked)
+    add("changes", "The latest changes of path", questions.changes, AskedOfChanges)
+    add("reroutes", "The changes in groups, by the link that they left or came to", questions.reroutes, Asked)
+    add(
+        "series",
+        "Traffic, loss, delay, drops and changes over time, in `limit` steps",
+        collector.series.page,
+        AskedOfPaths,
+    )
+    add("between", "The ways from `src` to `dst` and back, hop by hop", partial(between, questions, witnessed), Asked)
     add("paths", "The busiest paths, with their shares between the same two switches", questions.paths, AskedOfRunning)
     add("links", "The busiest directed links", questions.links, AskedOfRunning)
     add("switches", "The busiest switches", questions.switches, AskedOfRunning)
@@ -160,6 +177,18 @@ def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> Non
             return _json(coverage(collector.engine, collector.network, questions, names, filters))
 
         return await in_turn(request, work)
+
+    @app.get("/api/v1/map", summary="For the page, and apt to change: the network as it is drawn", operation_id="map")
+    async def drawn(request: Request, since: str | None = None, until: str | None = None) -> Response:
+        def work() -> Response:
+            filters = parse_filters(names := known_names(), since=since, until=until)
+            return _json(picture.of(names, filters))
+
+        return await in_turn(request, work)
+
+    @app.get("/api/v1/about", summary="The version, and the words for each reason", operation_id="about")
+    async def about() -> Response:
+        return _json({"version": app.version, "reasons": REASONS, "causes": CAUSES, "drops": DROP_REASONS})
 
     def told_topology() -> Response:
         if not (told := collector.network.wiring().topology):

@@ -11,7 +11,8 @@ from recipe_decoder.engine import causes, ending, event_buffer, flow, marks, tab
 from recipe_decoder.engine.arena import has_room
 from recipe_decoder.engine.memory import LOOK_AHEAD, Engine, Part, finds_length, owner
 from recipe_decoder.engine.multipath import sorting
-from recipe_ebpf.wire import SEEN_UNMARKED
+from recipe_ebpf.wire import SEEN_SYN, SEEN_UNMARKED
+from recipe_events.flows import Cause
 
 _LINE = 64
 
@@ -46,14 +47,24 @@ def _words_needed(engine: Engine, seen: Record) -> int:
 
 
 @compiled
+def _is_passed_over(engine: Engine, state: Record, seen: Record) -> bool:
+    """Whether the packet has no mark of the carrier that its flow uses."""
+    if marks.is_in_tcp(state.kind) and not marks.is_in_tcp(seen.kind):
+        if seen.flags & SEEN_UNMARKED and not seen.length:  # Else it is one without timestamps, such as a reset.
+            state.lost_option = Cause.UNMARKED.value
+        return not state.has_only_opened  # Its other end may have declined timestamps.
+    if marks.is_always_there(seen.kind) and not marks.is_always_there(state.kind):
+        if engine.marks_every_packet:
+            causes.note_lost_option(state, seen)
+        return True  # It lacks the option, so its IP ID is the sender's own.
+    return seen.flags & SEEN_SYN != 0 and not marks.is_in_tcp(state.kind)
+
+
+@compiled
 def _take(engine: Engine, slot: int, bucket: int, seen: Record) -> None:
     """`slot` is 0 for a new flow."""
     flows = engine.table.flows
-    if slot and marks.is_always_there(seen.kind) and not marks.is_always_there(flows[slot].kind):
-        if engine.marks_every_packet:
-            causes.note_lost_option(flows[slot], seen)
-        return  # It lacks the option, so its IP ID is the sender's own.
-    if seen.flags & SEEN_UNMARKED:
+    if (slot and _is_passed_over(engine, flows[slot], seen)) or seen.flags & SEEN_UNMARKED:
         return
     if not slot:
         slot = table.insert(engine.table, seen.flow, bucket)
@@ -65,6 +76,7 @@ def _take(engine: Engine, slot: int, bucket: int, seen: Record) -> None:
             flow.change_carrier(engine, slot)
             engine.counts.kinds_seen |= 1 << signed(seen.kind)
     flows[slot].kind, flows[slot].last_time = seen.kind, engine.counts.clock
+    flows[slot].has_only_opened &= seen.flags & SEEN_SYN != 0
     flow.take(engine, slot, seen)
     if engine.spreads.is_on and sorting.is_wanted(engine, flows[slot], seen):
         sorting.take(engine, slot, seen)

@@ -46,6 +46,15 @@ def follow_ids(rules: Rules, flow: Record, seen: Record) -> None:
 
 
 @compiled
+def repeats_last(flow: Record, seen: Record) -> bool:
+    """For a carrier that has no IDs to follow."""
+    tag = np.uint8(seen.hash >> np.uint64(56))
+    is_same = flow.packets > 1 and tag == flow.last_tag and seen.codeword == flow.last_field
+    flow.last_field, flow.last_tag = seen.codeword, tag
+    return is_same
+
+
+@compiled
 def note_lost_option(flow: Record, seen: Record) -> None:
     """Any small packet without the option outweighs those that had no room."""
     length = signed(seen.length)

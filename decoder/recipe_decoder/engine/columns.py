@@ -27,4 +27,6 @@ def _column(one: Field) -> Column:
     return Column(one.form, one.events or EVENTS, _OWN_CHOICES.get(one.name, one.choices), key_bytes)
 
 
-COLUMNS = {name: _column(one) for name, one in FLOW_FIELDS.items() if one.form <= Form.OPTIONAL_CHOICE}
+COLUMNS = {
+    name: _column(one) for name, one in FLOW_FIELDS.items() if one.form <= Form.OPTIONAL_CHOICE and not one.is_of_tunnel
+}

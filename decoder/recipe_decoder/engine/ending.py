@@ -2,7 +2,7 @@
 
 from recipe_codes.arrays import Record, Word
 from recipe_common.jit import compiled
-from recipe_decoder.engine import budget, causes, memory, one_packet, resting, trouble
+from recipe_decoder.engine import budget, causes, marks, memory, one_packet, resting, trouble
 from recipe_decoder.engine.memory import Engine, held
 from recipe_decoder.engine.multipath import reports
 from recipe_decoder.engine.states import State
@@ -17,7 +17,7 @@ def _reason(flow: Record, evicted: bool) -> Reason:
     if flow.trouble != State.UNTROUBLED or (flow.owes_last_word and _is_in_doubt(flow)):
         return Reason.EQUATIONS_DISAGREE
     if flow.packets >= 2 * flow.distinct:
-        return Reason.IDENTICAL_PACKETS
+        return Reason.TOO_FEW_MARKS if marks.is_in_tcp(flow.kind) else Reason.IDENTICAL_PACKETS
     return Reason.EVICTED if evicted else Reason.TOO_FEW_PACKETS
 
 

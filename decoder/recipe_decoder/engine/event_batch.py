@@ -1,6 +1,6 @@
 """The events of one run of the engine. They become Python objects only if someone asks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,8 +11,9 @@ from recipe_codes.arrays import Records
 from recipe_codes.code import Code
 from recipe_decoder.engine.columns import COLUMNS, Column
 from recipe_decoder.engine.event_buffer import SPAN_BITS, UNKNOWN, Post
-from recipe_decoder.engine.flow_keys import address_text
+from recipe_decoder.engine.flow_keys import address_text, tunnel_numbers
 from recipe_decoder.engine.naming import Namer
+from recipe_decoder.engine.tunnel_numbers import FindTunnel, Tunnel
 from recipe_events.fields import Form, Path
 from recipe_events.flows import EVENTS, FLOW_FIELDS, Event, PathShare
 from recipe_events.traffic import Traffic
@@ -30,6 +31,10 @@ def path_of(code: Code, blocks: list[int]) -> Path:
     return tuple(None if UNKNOWN in hop else code.join_ids(hop)[0] for hop in hops)
 
 
+def tunnels_of(records: Records, find: FindTunnel) -> dict[int, Tunnel]:
+    return {number: find(number) for number in np.unique(tunnel_numbers(records["key"])).tolist() if number}
+
+
 @dataclass(frozen=True)
 class EventBatch:
     records: Records
@@ -37,6 +42,7 @@ class EventBatch:
     code: Code
     namer: Namer | None
     traffic: Sequence[Traffic] = ()
+    tunnels: Mapping[int, Tunnel] = field(default_factory=dict)  # By number, in rising order.
     _renderings: "dict[Renderer, bytes]" = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
@@ -97,6 +103,11 @@ class EventBatch:
         events = list(map(Event, *columns))
         for place in np.flatnonzero(self.records["event"] == Post.MULTIPATH):
             events[place].paths, events[place].remainder = self._shares(int(self.records["path"][place]) >> SPAN_BITS)
+        for event, number in zip(
+            events, tunnel_numbers(self.records["key"]).tolist() if self.tunnels else (), strict=False
+        ):
+            if number:
+                event.tunnel, event.tunnel_src, event.tunnel_dst, event.vni = self.tunnels[number]
         if self.namer:
             for event in events:
                 self.namer.annotate(event)

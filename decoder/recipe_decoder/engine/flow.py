@@ -51,6 +51,7 @@ def start(engine: Engine, flow: Record) -> None:
     flow.packets = flow.attempt = flow.failures = flow.streak = flow.distinct = 0
     flow.hops = flow.path_hops = flow.sampled = flow.kept = flow.flaps = 0
     flow.is_full_size, flow.owes_last_word, flow.lost_option = True, False, Cause.UNKNOWN.value
+    flow.has_only_opened = True
     flow.origin, flow.goal, flow.ends = place_ends(engine.hints.graph, engine.table.secret, flow.key)
 
 
@@ -108,6 +109,7 @@ def change_carrier(engine: Engine, slot: int) -> None:
     if engine.table.flows[slot].spread != State.SINGLE:
         reports.conclude(engine, slot)
     _drop_attempt(engine, slot)
+    engine.table.flows[slot].id_score = engine.table.flows[slot].last_field = 0
     _recover(engine, slot, Trigger.NEW_CARRIER)
 
 
@@ -197,6 +199,8 @@ def take(engine: Engine, slot: int, seen: Record) -> None:
             post(engine.events, Post.START_SAMPLING, flow)
             _tell_traffic(engine, slot, Post.PATH_IS_STEADY)
         return
+    if marks.is_in_tcp(seen.kind) and causes.repeats_last(flow, seen):
+        return  # A burst with one bad mark is one failure, and no lasting trouble.
     if flow.path_hops and not flow.hops:
         _tell_traffic(engine, slot, Post.PATH_IN_DOUBT)
     stop_sampling(engine, flow)

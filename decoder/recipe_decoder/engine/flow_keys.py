@@ -24,5 +24,10 @@ def flows_of(keys: Records) -> list[tuple[str, str, str, int, int]]:
     flows = np.ascontiguousarray(keys).view(wire.FLOW).reshape(-1).tolist()
     return [
         (address_text(src), address_text(dst), PROTOCOL_NAMES[proto], sport, dport)
-        for src, dst, sport, dport, proto in flows
+        for src, dst, sport, dport, proto, _ in flows
     ]
+
+
+def tunnel_numbers(keys: Records) -> Records:
+    """0 for a flow that is in none."""
+    return keys[:, wire.PORTS_WORD] >> np.uint64(wire.TUNNEL_SHIFT)

@@ -5,6 +5,7 @@ from recipe_ebpf.carriers import KINDS, kinds_where
 
 _ALWAYS_THERE = kinds_where(lambda carrier: carrier.is_always_there)
 _IN_IP_ID = kinds_where(lambda carrier: carrier.is_in_ip_id)
+_IN_TCP = kinds_where(lambda carrier: carrier.is_in_tcp)
 _COUNTING = kinds_where(lambda carrier: carrier.counts_own_hops)
 _WITH_DEGREE = sum(1 << kind for kind, (_, protocol) in KINDS.items() if protocol == "d")
 
@@ -17,6 +18,12 @@ def is_always_there(kind: int) -> bool:
 @compiled
 def is_in_ip_id(kind: int) -> bool:
     return _IN_IP_ID >> signed(kind) & 1 != 0
+
+
+@compiled
+def is_in_tcp(kind: int) -> bool:
+    """Many packets in a row then have the same mark."""
+    return _IN_TCP >> signed(kind) & 1 != 0
 
 
 @compiled

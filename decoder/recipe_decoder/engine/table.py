@@ -45,6 +45,7 @@ FLOW_STATE = np.dtype(
         *ATTEMPT_FIELDS,
         ("owes_last_word", "u1"),  # Its latest event is `decoded`.
         ("lost_option", "u1"),  # If its latest packets came without it, the cause of that.
+        ("has_only_opened", "u1"),  # All its packets so far were a SYN in the urgent pointer.
         ("flaps", "u1"),  # Changes of path in quick succession.
         ("changed_at", "u2"),  # In seconds.
     ],
@@ -68,7 +69,7 @@ def new_table(max_flows: int, record: np.dtype[Any] = FLOW_STATE) -> Table:
 
 @compiled
 def is_tcp(flow: Record) -> bool:
-    return signed(flow.key[PORTS_WORD]) >> PROTO_SHIFT == TCP
+    return signed(flow.key[PORTS_WORD]) >> PROTO_SHIFT & 0xFF == TCP
 
 
 @compiled

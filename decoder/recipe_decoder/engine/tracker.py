@@ -13,11 +13,12 @@ from recipe_codes.code import Code
 from recipe_codes.decoding.switch_graph import build_switch_graph
 from recipe_common.errors import RecipeError
 from recipe_decoder.engine import event_buffer
-from recipe_decoder.engine.event_batch import EventBatch, Renderer
+from recipe_decoder.engine.event_batch import EventBatch, Renderer, tunnels_of
 from recipe_decoder.engine.event_buffer import Post
 from recipe_decoder.engine.flow_keys import flows_of
 from recipe_decoder.engine.limits import Limits
 from recipe_decoder.engine.naming import Namer
+from recipe_decoder.engine.tunnel_numbers import FindTunnel, TunnelTable
 from recipe_decoder.engine.worker import Worker, deal
 from recipe_ebpf.carriers import IPID, KINDS, Carrier
 from recipe_ebpf.wire import OBSERVATION
@@ -82,6 +83,8 @@ class Tracker:
         self._renderers: Sequence[Renderer] = ()
         # Called with a flow's key, whether to sample it, and whether its marks show for certain.
         self.on_sampling: Callable[[bytes, bool, bool], None] = lambda key, sample, has_sure_marks: None
+        self.tunnels = TunnelTable()
+        self.find_tunnel: FindTunnel = self.tunnels.find  # A live source has its own.
         self._on_path_notices, self._by_ends = on_path_notices, known_paths
         self._namer, self._graph = Namer(topology) if topology else None, build_switch_graph(topology, code)
         share = replace(
@@ -105,7 +108,8 @@ class Tracker:
             is_event = posts["event"] < Post.START_SAMPLING
             events, others = (posts, posts[:0]) if is_event.all() else (posts[is_event], posts[~is_event])
             events["time_ns"] += offset_ns
-            found = EventBatch(events, blocks, self.code, self._namer)
+            tunnels = tunnels_of(events, self.find_tunnel) if self.code.wire > 2 else {}
+            found = EventBatch(events, blocks, self.code, self._namer, (), tunnels)
             for render in self._renderers if self._threads and len(events) else ():
                 found.rendered(render)
             yield found, others
@@ -164,9 +168,11 @@ class Tracker:
 
     @property
     def carrier_seen(self) -> Carrier:
-        """One whose marks show for certain, if there has been any."""
+        """Of those that a switch can be given: one whose marks show for certain, if there has been any."""
         seen = (KINDS[kind][0] for kind in KINDS if any(worker.kinds_seen >> kind & 1 for worker in self._workers))
-        return min(seen, key=lambda carrier: carrier.is_always_there, default=IPID)
+        return min(
+            (one for one in seen if not one.is_in_tcp), key=lambda carrier: carrier.is_always_there, default=IPID
+        )
 
     def with_unmarked(self, untraced: Mapping[str, int]) -> dict[str, int]:
         """Where hops go uncounted, only the engine can tell that a flow came unmarked from a neighbour."""

@@ -14,11 +14,12 @@ from recipe_decoder.engine.columns import COLUMNS
 from recipe_decoder.engine.event_batch import EventBatch
 from recipe_decoder.engine.event_buffer import RECORD, SPAN_BITS, is_proof
 from recipe_decoder.engine.naming import find_switch, hops_of, is_linked, switch_at
+from recipe_decoder.engine.tunnel_numbers import Tunnel
 from recipe_decoder.outputs import writing
-from recipe_decoder.outputs.lines import Page, write_lines
+from recipe_decoder.outputs.lines import Page, tunnel, write_lines
 from recipe_decoder.outputs.writing import Texts, byte, number, text, texts_of
 from recipe_events.fields import Form
-from recipe_events.flows import EVENTS, FLOW_FIELDS
+from recipe_events.flows import EVENTS, FLOW_FIELDS, TUNNEL_FIELDS
 
 _STEP = np.dtype([(name, "i8") for name in ("form", "events", "word", "shift", "mask", "phrase", "is_choice")])
 _FROM_TOPOLOGY = "names", "previous_names", "unknown_switches", "unknown_links"
@@ -111,7 +112,7 @@ def _line(page: Page, at: int, steps: Records, phrases: Texts, record: Record, w
             at = _path(page, byte(out, at, ord("[")), phrases, value, False)
         elif form == _TOPOLOGY_STEP and len(page.switches.ids):
             at = _from_topology(page, at, phrases, record)
-    return byte(out, byte(out, at, ord("}")), ord("\n"))
+    return byte(out, byte(out, tunnel(page, at, record), ord("}")), ord("\n"))
 
 
 @entry_point
@@ -126,8 +127,12 @@ def _write_many(page: Page, records: Records) -> int:
     return _lines(page, _STEPS, _PHRASES, records, records.view(np.uint64).reshape(-1, RECORD.itemsize // 8))
 
 
+def _spell_tunnel(found: Tunnel) -> str:
+    return ", " + json.dumps(dict(zip(TUNNEL_FIELDS, found, strict=True)))[1:-1]
+
+
 def json_lines(batch: EventBatch) -> bytes:
-    return write_lines(batch, _write_many, lambda event: json.dumps(event.as_dict()), json.dumps)
+    return write_lines(batch, _write_many, lambda event: json.dumps(event.as_dict()), json.dumps, _spell_tunnel)
 
 
 def nameless_lines(batch: EventBatch) -> bytes:

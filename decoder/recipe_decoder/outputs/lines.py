@@ -7,15 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recipe_codes.arrays import Bytes, Records, Word, Words
+from recipe_codes.arrays import Bytes, Ints, Record, Records, Word, Words
+from recipe_common.jit import compiled, signed
 from recipe_decoder.engine.event_batch import EventBatch
 from recipe_decoder.engine.event_buffer import Post
 from recipe_decoder.engine.naming import NO_SWITCHES, Namer, Switches
-from recipe_decoder.outputs.writing import Texts, new_clock, texts_of
+from recipe_decoder.engine.tunnel_numbers import Tunnel
+from recipe_decoder.outputs.writing import Texts, new_clock, text, texts_of
+from recipe_ebpf.wire import PORTS_WORD, TUNNEL_SHIFT
 from recipe_events.flows import Event
 from recipe_events.traffic import Traffic
 
-_LINE_BYTES, _ID_BYTES = 1024, 24  # At most, without its paths.
+_LINE_BYTES, _ID_BYTES = 1280, 24  # At most, without its paths.
 _TIMES_NAMED = 5  # A hop can stand in the path, its names, the unknown switches and two unknown links.
 
 
@@ -29,6 +32,20 @@ class Page(NamedTuple):
     switches: Switches
     names: Texts
     clock: Words
+    tunnel_numbers: Ints
+    tunnels: Texts  # For each of those numbers.
+
+
+@compiled
+def tunnel(page: Page, at: int, record: Record) -> int:
+    number = signed(record.key[PORTS_WORD] >> np.uint64(TUNNEL_SHIFT))
+    if not number:
+        return at
+    low, high = 0, len(page.tunnel_numbers) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if page.tunnel_numbers[middle] < number else (low, middle)
+    return text(page.out, at, page.tunnels, low)
 
 
 @lru_cache(maxsize=8)
@@ -42,6 +59,7 @@ def write_lines(
     write_many: Callable[[Page, Records], int],
     write_one: Callable[[Event | Traffic], str],
     spell: Callable[[str], str],
+    spell_tunnel: Callable[[Tunnel], str],
 ) -> bytes:
     """`spell` quotes a switch's name."""
     is_multipath = batch.records["event"] == Post.MULTIPATH
@@ -50,7 +68,10 @@ def write_lines(
     hop_bytes = (_ID_BYTES + longest) * (_TIMES_NAMED if batch.namer else 1)
     out = np.empty(_LINE_BYTES * len(ordinary.records) + hop_bytes * len(batch.blocks), np.uint8)
     switches = batch.namer.switches if batch.namer else NO_SWITCHES
-    page = Page(out, batch.blocks, batch.code.fragments, np.uint64(batch.code.radix), switches, names, new_clock())
+    tunnels = np.fromiter(batch.tunnels, np.int64), texts_of(map(spell_tunnel, batch.tunnels.values()))
+    page = Page(
+        out, batch.blocks, batch.code.fragments, np.uint64(batch.code.radix), switches, names, new_clock(), *tunnels
+    )
     written = write_many(page, ordinary.records)
     assert written <= len(out), "the room for a line is too small"
     lines = out[:written].tobytes()

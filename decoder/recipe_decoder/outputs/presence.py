@@ -10,15 +10,17 @@ import numpy as np
 from recipe_codes.arrays import Ints
 from recipe_decoder.engine.event_batch import EventBatch
 from recipe_decoder.engine.event_buffer import Post
-from recipe_decoder.engine.flow_keys import flows_of
+from recipe_decoder.engine.flow_keys import flows_of, tunnel_numbers
 from recipe_decoder.engine.states import State
 from recipe_decoder.engine.tracker import Tracker
+from recipe_decoder.engine.tunnel_numbers import FindTunnel
 from recipe_decoder.engine.worker import Worker
 from recipe_events.fields import Path
 from recipe_events.presence import PULSE_SECONDS, QUIET_SECONDS, RENEWAL_SECONDS, Presence, Pulse
 
 Flow = tuple[str, str, str, int, int]
-_Change = tuple[str, int, Flow, list[Path], int]  # The event, its time, the flow, its paths and its packets.
+_Told = tuple[Flow, int | None, list[Path]]  # With its VNI and its paths.
+_Change = tuple[str, int, _Told, int]  # The event, its time, the flow and its packets.
 
 _SECOND = 10**9
 _REST_FOR_EACH_SECOND = 30  # So that the looks at a large table take 3% of the time at most.
@@ -29,14 +31,14 @@ _SEEN = np.dtype([("who", "u8"), ("last_time", "i8"), ("packets", "i8"), ("told_
 class _Roll:
     """What the last look at one worker found in each slot."""
 
-    def __init__(self, worker: Worker, slots: int) -> None:
-        self._worker, self._seen = worker, np.zeros(slots, _SEEN)
+    def __init__(self, worker: Worker, find_tunnel: FindTunnel) -> None:
+        self._worker, self._seen, self._find_tunnel = worker, np.zeros(worker.slots, _SEEN), find_tunnel
         self._weights = np.frombuffer(secrets.token_bytes(8 * worker.flows["key"].shape[1]), np.uint64) | np.uint64(1)
-        self.told: dict[int, tuple[Flow, list[Path]]] = {}  # By slot.
+        self.told: dict[int, _Told] = {}  # By slot.
 
     def _stop(self, slots: Ints) -> Iterator[_Change]:
         for slot, (_, last_time, packets, _) in zip(slots.tolist(), self._seen[slots].tolist(), strict=True):
-            yield "stopped", last_time, *self.told.pop(slot), packets
+            yield "stopped", last_time, self.told.pop(slot), packets
         self._seen["told_at"][slots] = 0
 
     def _tell(self, slots: Ints, now: int, sprayed: Mapping[Flow, list[Path]]) -> Iterator[_Change]:
@@ -45,14 +47,22 @@ class _Roll:
         times = np.where(flows["last_time"] - before < QUIET_SECONDS * _SECOND, before, flows["last_time"])
         is_sprayed = flows["spread"] == State.TOLD
         single = iter(self._worker.paths_in(slots[~is_sprayed]))
-        for slot, flow, moment, packets, has_several in zip(
-            slots.tolist(), flows_of(flows["key"]), times.tolist(), flows["packets"].tolist(), is_sprayed, strict=True
+        numbers = tunnel_numbers(flows["key"]).tolist()
+        vnis = map({number: self._find_tunnel(number).vni for number in set(numbers) - {0}}.get, numbers)
+        for slot, flow, vni, moment, packets, has_several in zip(
+            slots.tolist(),
+            flows_of(flows["key"]),
+            vnis,
+            times.tolist(),
+            flows["packets"].tolist(),
+            is_sprayed,
+            strict=True,
         ):
             paths = sprayed.get(flow, []) if has_several else [next(single)]
-            if gone := [path for path in self.told.get(slot, (flow, []))[1] if path not in paths]:
-                yield "stopped", moment, flow, gone, packets
-            self.told[slot] = flow, paths
-            yield "running", moment, flow, paths, packets
+            if gone := [path for path in self.told.get(slot, (flow, vni, []))[2] if path not in paths]:
+                yield "stopped", moment, (flow, vni, gone), packets
+            self.told[slot] = flow, vni, paths
+            yield "running", moment, self.told[slot], packets
         self._seen["told_at"][slots] = now
 
     def look(self, now: int, sprayed: Mapping[Flow, list[Path]], resorted: set[Flow]) -> list[_Change]:
@@ -70,7 +80,7 @@ class _Roll:
         changes = list(self._stop(told[~np.isin(told, slots[is_same])]))
 
         if resorted:
-            seen["told_at"][[slot for slot, (flow, _) in self.told.items() if flow in resorted]] = 0
+            seen["told_at"][[slot for slot, (flow, *_) in self.told.items() if flow in resorted]] = 0
         told_at = seen["told_at"][slots]
         is_due = (told_at == 0) | (now - told_at > RENEWAL_SECONDS * _SECOND)
         has_moved = is_same & (last_time > seen["last_time"][slots])
@@ -84,7 +94,7 @@ class RollCall:
 
     def __init__(self, tracker: Tracker, deliver: Callable[[bytes], None]) -> None:
         self._tracker, self._deliver, self._run = tracker, deliver, 1 + secrets.randbits(52)
-        self._rolls = dict(tracker.on_each(lambda worker: (worker, _Roll(worker, worker.slots))))
+        self._rolls = dict(tracker.on_each(lambda worker: (worker, _Roll(worker, tracker.find_tunnel))))
         self._sprayed: dict[Flow, list[Path]] = {}
         self._resorted: set[Flow] = set()
         self._next_look = self._next_pulse = 0
@@ -102,8 +112,8 @@ class RollCall:
         if self._sprayed:
             self._sprayed = {flow: self._sprayed.get(flow, []) for flow in self._tracker.sprayed_flows()}
         for changes in self._tracker.on_each(lambda one: self._rolls[one].look(now, self._sprayed, self._resorted)):
-            for event, moment, flow, paths, packets in changes:
-                yield from (Presence(event, moment + offset, *flow, path, packets, self._run) for path in paths)
+            for event, moment, (flow, vni, paths), packets in changes:
+                yield from (Presence(event, moment + offset, *flow, path, packets, self._run, vni) for path in paths)
         self._resorted.clear()
         self._next_look = now + round(_REST_FOR_EACH_SECOND * (time.thread_time() - began) * _SECOND)
 

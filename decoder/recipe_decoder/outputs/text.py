@@ -12,12 +12,13 @@ from recipe_common.jit import compiled, entry_point, signed
 from recipe_decoder.engine.event_batch import EventBatch
 from recipe_decoder.engine.event_buffer import Post, is_proof
 from recipe_decoder.engine.naming import find_switch, hops_of, is_linked, switch_at
+from recipe_decoder.engine.tunnel_numbers import Tunnel
 from recipe_decoder.outputs import writing
-from recipe_decoder.outputs.lines import Page, write_lines
+from recipe_decoder.outputs.lines import Page, tunnel, write_lines
 from recipe_decoder.outputs.writing import Texts, byte, number, text, texts_of
 from recipe_ebpf import wire
 from recipe_events.fields import Names, Path, format_time
-from recipe_events.flows import CAUSES, EVENTS, EVIDENCE, REASONS, Event
+from recipe_events.flows import CAUSES, EVENTS, EVIDENCE, REASONS, TUNNEL_FIELDS, Event
 from recipe_events.traffic import BLIND_SPOTS, Traffic
 
 _WORDS = {
@@ -46,7 +47,7 @@ def _end(page: Page, at: int, upper: Word, lower: Word, port: int) -> int:
 @compiled
 def _flow(page: Page, at: int, phrases: Texts, record: Record) -> int:
     key, ports = record.key, signed(record.key[wire.PORTS_WORD])
-    proto = ports >> wire.PROTO_SHIFT
+    proto = ports >> wire.PROTO_SHIFT & 0xFF
     is_ping = proto != wire.TCP and proto != wire.UDP
     at = text(page.out, at, phrases, _PROTOCOL + (2 if is_ping else proto == wire.UDP))
     for end in range(2):
@@ -85,6 +86,7 @@ def _lacking(page: Page, at: int, phrases: Texts, span: int, links: int) -> int:
 def _notes(page: Page, at: int, phrases: Texts, record: Record) -> int:
     out = page.out
     at = text(out, number(out, at, record.packets), phrases, _PACKET + (record.packets != 1))
+    at = tunnel(page, at, record)
     if record.event != Post.INCOMPLETE and record.evidence:
         at = text(out, at, phrases, _BY + record.evidence)
     hops = hops_of(record.previous, page.fragments)
@@ -128,6 +130,10 @@ def path_text(path: Path, names: Names | None) -> str:
     return " > ".join(_spell(name) if name else str(switch or "?") for switch, name in named)
 
 
+def tunnel_text(found: Tunnel) -> str:
+    return f"in {found.kind}{f' {found.vni}' * bool(found.vni)} from {found.src} to {found.dst}"
+
+
 def _counted(count: int, thing: str) -> str:
     return f"{count} {thing}{'s' * (count != 1)}"
 
@@ -135,7 +141,9 @@ def _counted(count: int, thing: str) -> str:
 def _multipath(event: Event) -> tuple[str, list[str]]:
     shares = ", ".join(f"{one.share:.1%} {path_text(one.path, one.names)}" for one in event.paths or ())
     flow = flow_text(event.src, event.dst, event.proto, event.sport, event.dport)
-    rest = [f"{event.remainder:.1%} fit none of these"] if event.remainder else []
+    carrying = Tunnel(*(getattr(event, name) for name in TUNNEL_FIELDS))
+    rest = [tunnel_text(carrying)] if event.tunnel else []
+    rest += [f"{event.remainder:.1%} fit none of these"] if event.remainder else []
     return f"{event.event:10} {flow}  paths {shares}", [_counted(event.packets, "packet"), *rest]
 
 
@@ -155,6 +163,12 @@ def _write_one(event: Event | Traffic) -> str:
 
 
 def text_lines(batch: EventBatch) -> bytes:
-    lines = write_lines(batch, lambda page, records: _lines(page, _PHRASES, records), _write_one, _spell)
+    lines = write_lines(
+        batch,
+        lambda page, records: _lines(page, _PHRASES, records),
+        _write_one,
+        _spell,
+        lambda found: f"; {tunnel_text(found)}",
+    )
     encoding = codecs.lookup(sys.stdout.encoding).name
     return lines if encoding == "utf-8" else lines.decode().encode(encoding, "backslashreplace")

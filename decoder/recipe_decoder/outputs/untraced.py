@@ -24,13 +24,43 @@ def _merged(setup: Setup) -> str:
 def _too_long(setup: Setup) -> str:
     if setup.carrier.counts_own_hops:
         return "past the code's last hop, or with a mark that an earlier switch spoiled; raise --max-hops"
+    if not setup.code.counts_hops and setup.code.wire > 2:
+        return (
+            "with a spoiled mark, or with none on a port that is no edge; check --edge, and run `recipe-agent doctor`"
+        )
     if not setup.code.counts_hops:
         return "with a mark that an earlier switch spoiled; run `recipe-agent doctor` on the routers before this one"
     return "past the code's last hop, or with an unusual TTL; raise --max-hops, or use rs on wire 2"
 
 
+def _remedies_of_wire_3(setup: Setup) -> dict[str, str]:
+    tunnel = "if they are a tunnel's, design an rs code with --tunnel for it"
+    remedies = {
+        "urgent_data": "as TCP with urgent data, which needs the urgent pointer itself; those are never traced",
+        "signed": "as TCP with a signature (MD5 or AO), which covers the urgent pointer; those are never traced",
+        "checksum_unsure": "with a checksum that may yet be left to an offload; use --hook tc",
+        "other_protocol": f"that are not TCP, UDP or ping; {tunnel}, or give its device with --dev",
+    }
+    if setup.carrier.grows_packets:
+        return remedies
+    option = "no code with tunnels can trace those" if setup.code.tunnels else "--carrier option can trace those"
+    others = "UDP, ping, or TCP without timestamps"
+    return remedies | {
+        "df_clear": f"without DF, as {others}; {tunnel}, or else have DF set",
+        "ipv6_needs_option": f"as IPv6 that is not TCP; {option}",
+        "unmarked": (
+            "with no mark: straight from a neighbour, past a firewall that clears it, or as IPv6 that is not TCP; "
+            "if it was TCP that crossed switches, run `recipe-agent doctor` on the last of them"
+        ),
+    }
+
+
 def remedies(setup: Setup) -> dict[str, str]:
     """What and why, for the reasons that have a remedy. None advises what is in use already."""
+    return _remedies_of_any_wire(setup) | (_remedies_of_wire_3(setup) if setup.code.wire > 2 else {})
+
+
+def _remedies_of_any_wire(setup: Setup) -> dict[str, str]:
     lacks_option = f"and without the option; give --edge for the port by which they enter, and {_ROOM}"
     use_option = "load the switches with --carrier option"
     return {
@@ -68,13 +98,18 @@ class Hints:
     def __init__(self, say: Callable[[str], None], setup: Callable[[], Setup], traced: Callable[[], int]) -> None:
         self._say, self._setup, self._traced, self._given = say, setup, traced, set[str]()
 
+    def with_remedies(self, untraced: Mapping[str, int]) -> dict[str, int]:
+        """The counts that are more than chance, and that somebody could do something about."""
+        # One field in 65,536 is 0, or the ID of an unmarked packet, by chance.
+        by_chance = dict.fromkeys(("merged", *["unmarked"] * (self._setup().code.wire > 2)), self._traced() // 10_000)
+        counts = {reason: untraced.get(reason, 0) for reason in remedies(self._setup())}
+        return {reason: count for reason, count in counts.items() if count >= HINT_AFTER + by_chance.get(reason, 0)}
+
     def __call__(self, untraced: Mapping[str, int]) -> None:
-        for reason, remedy in remedies(self._setup()).items():
-            # One field in 65,536 is the ID of an unmarked packet by chance.
-            count, by_chance = untraced.get(reason, 0), self._traced() // 10_000 if reason == "merged" else 0
-            if count >= HINT_AFTER + by_chance and reason not in self._given:
+        for reason, count in self.with_remedies(untraced).items():
+            if reason not in self._given:
                 self._given.add(reason)
-                self._say(f"hint: {count} packets ({reason}) came {remedy}")
+                self._say(f"hint: {count} packets ({reason}) came {remedies(self._setup())[reason]}")
 
     def at_exit(self, untraced: Mapping[str, int]) -> None:
         self(untraced)

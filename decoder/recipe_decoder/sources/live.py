@@ -11,6 +11,7 @@ from recipe_common.errors import RecipeError, UsageError
 from recipe_decoder.control import ControlSockets, sink_name
 from recipe_decoder.engine.joining import join_by_time
 from recipe_decoder.engine.setup import Setup
+from recipe_decoder.engine.tunnel_numbers import Tunnel
 from recipe_decoder.sources import NO_SEGMENTS, Arrivals
 from recipe_decoder.sources.bypassing import Bypassing
 from recipe_decoder.sources.ring_reader import RingReader
@@ -96,6 +97,10 @@ class LiveSource:
                 reader.sampled.put(key, SAMPLING.pack(has_sure_marks=has_sure_marks))
             else:
                 reader.sampled.delete(key)
+
+    def find_tunnel(self, number: int) -> Tunnel:
+        """All loads of a namespace share that map."""
+        return Tunnel.unpack(self.readers[0].load.maps["tunnels"].get(number.to_bytes(4, "little")) or b"")
 
     def _since_start(self, group: str) -> Counter[str]:
         counts: Counter[str] = Counter()

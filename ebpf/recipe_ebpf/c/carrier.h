@@ -13,6 +13,8 @@
  *   needs_nothing      a quick way out, before the packet is parsed
  *   leave_untraceable  for a packet that cannot be traced
  *   leave              for any other. `is_missed` says that it never met the ingress program
+ *
+ * On wire 3, carriers/urgent takes most TCP before that carrier is asked.
  */
 #pragma once
 

@@ -31,7 +31,7 @@
 #define hide_value(value) (IS_LARGE ? (u64)(value) + *(volatile u64 *)VALUE(SLOT_ZERO) : (u64)(value))
 #define unlinked_copy(value) ({ \
 	u64 copy = (value); \
-	if (IS_LARGE) \
+	if (IS_LARGE && !__builtin_constant_p(copy)) \
 		asm volatile("%0 ^= 0" : "+r"(copy)); \
 	copy; \
 })

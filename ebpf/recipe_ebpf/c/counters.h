@@ -43,14 +43,17 @@
 	X(forwarding, kernel_check) \
 	X(untraced, merged) \
 	X(untraced, mid_burst) \
-	X(untraced, overtaken)
+	X(untraced, overtaken) \
+	X(untraced, urgent_data) \
+	X(untraced, signed) \
+	X(untraced, checksum_unsure)
 
 #define ENUMERATE(group, name) group##_##name,
 enum counter { COUNTERS(ENUMERATE) TRACEABLE /* No counter: nothing stands in the way so far. */ };
 
 INLINE void count(u64 outcome)
 {
-	u32 counter = hide_value(outcome);
+	u32 counter = outcome;
 	u64 *packets = bpf_map_lookup_elem(MAP(SLOT_COUNTERS), &counter);
 
 	if (packets)

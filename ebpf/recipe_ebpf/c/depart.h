@@ -7,6 +7,7 @@
 #include "parse.h"
 #include "report.h"
 #include "transit.h"
+#include "tunnel_numbers.h"
 
 #define SENT_ON_LIFETIME_NS (30 * 1000000000ULL)
 
@@ -15,7 +16,12 @@ INLINE void complete_mark(const struct note *note, struct mark *mark);
 
 INLINE void report_mark(const struct note *note, const struct mark *mark, u8 flags)
 {
-	count(report(&note->flow, KIND, hash_of(note, mark), mark->hop, swap16(mark->codeword), flags, 0));
+	bool in_urgent = WIRE == 3 && note_is(note, NOTE_IN_URGENT);
+	u64 hash = in_urgent ? note->digest : hash_of(note, mark);
+	mark_kind kind = WIRE == 3 ? hide_value(in_urgent ? KIND_URGENT : KIND) : KIND;
+
+	flags |= WIRE == 3 ? (note->flags & NOTE_IS_SYN) / (NOTE_IS_SYN / SEEN_SYN) : 0;
+	count(report(&note->flow, kind, hash, mark->hop, swap16(mark->codeword), flags, 0));
 }
 
 /* Report a packet that may not leave, unless its flow has lately been sent on all the same, as by NAT. */
@@ -33,7 +39,8 @@ INLINE void report_if_it_ends_here(const struct packet *pkt, struct note *note)
 		return;
 	if (last_seen)
 		bpf_map_delete_elem(MAP(SLOT_SENT_ON), &note->flow);
-	complete_mark(note, &mark);
+	if (!uses_urgent(pkt))
+		complete_mark(note, &mark);
 	note->flags |= NOTE_MAY_END_HERE;
 	report_mark(note, &mark, flags);
 }

@@ -5,6 +5,7 @@
 #include "history.h"
 #include "ipid.h"
 #include "parse.h"
+#include "urgent.h"
 
 #define TICK_SHIFT 28 /* 2^28 ns, or about a quarter of a second. */
 #define SETTLING_TICKS 4 /* Path MTU discovery takes a round trip, and a flow that goes on for so long has not heard. */
@@ -81,19 +82,32 @@ INLINE struct drop_count *find_count(const struct drop_kind *kind)
 	return count;
 }
 
+/* The switches have marked the packet inside, and left this one's ID alone. */
+INLINE bool may_be_tunnel(const struct packet *pkt)
+{
+	return is_udp(pkt) && (IS_VXLAN_PORT(swap16(pkt->dport)) || IS_GENEVE_PORT(swap16(pkt->dport)));
+}
+
+INLINE bool has_marked_id(const struct packet *pkt)
+{
+	u16 field = read_field(pkt);
+
+	return CARRIER_IS_IN_IP_ID && can_carry_field(pkt) && field != spoiled_field(ipid_hash(pkt->digest)) &&
+	       (u16)(field - UNMARKED_ID) >= MOST_TCP_SEGMENTS && !may_be_tunnel(pkt) && select_ipid(pkt, false) == TRACEABLE;
+}
+
 INLINE void keep_sample(struct dropped *sample, const struct packet *pkt, const struct flow *flow, bool is_traceable)
 {
-	u64 hash = ipid_hash(pkt->digest), hops = COUNTS_HOPS ? hops_before(pkt->ttl) : 0;
-	u16 field = read_field(pkt);
+	u64 hash = uses_urgent(pkt) ? pkt->digest : ipid_hash(pkt->digest), hops = COUNTS_HOPS ? hops_before(pkt->ttl) : 0;
+	u16 field = uses_urgent(pkt) ? read_urgent(pkt) : read_field(pkt);
 
 	sample->period = current_period();
 	sample->flow = *flow;
 	sample->hash = hash;
 	sample->ttl = pkt->ttl;
-	sample->codewords[0] = to_codeword(field, hash, hops);
-	sample->codewords[1] = to_codeword(field, hash, hops + COUNTS_HOPS);
-	sample->is_marked = CARRIER_IS_IN_IP_ID && is_traceable && can_carry_field(pkt) && field != spoiled_field(hash) &&
-			    (u16)(field - UNMARKED_ID) >= MOST_TCP_SEGMENTS && select_ipid(pkt, false) == TRACEABLE;
+	sample->codewords[0] = uses_urgent(pkt) ? urgent_codeword(field, hash, hops) : to_codeword(field, hash, hops);
+	sample->codewords[1] = COUNTS_HOPS ? to_codeword(field, hash, hops + 1) : sample->codewords[0];
+	sample->is_marked = is_traceable && (uses_urgent(pkt) ? field && field != SPOILED_URGENT : has_marked_id(pkt));
 }
 
 INLINE void count_drop(u64 skb, u64 location, u32 reason)

@@ -1,11 +1,12 @@
 /* The switch, as a packet leaves. Bridging, NAT, rules, ECMP and tunnels have had their say, and the port is real. */
 #define BPF_LICENSE Dual MIT/GPL
 
-#define READS_IPV6 (CARRIER_READS_IPV6 || FORWARD)
+#define READS_IPV6 (CARRIER_READS_IPV6 || FORWARD || WIRE == 3)
 #define IS_LARGE 1
 
 #include "carrier.h"
 #include CARRIER_FILE(leave.h)
+#include "carriers/urgent/leave.h"
 #include "option.h"
 #include "permit.h"
 #if COUNTS_LINKS
@@ -28,11 +29,12 @@ INLINE void give_permit(const struct packet *pkt, const struct flow *flow)
 }
 
 /* The note for a packet that was routed here, with the true ends of its flow: before SNAT, and after DNAT. */
-INLINE bool find_note(const struct packet *pkt, const struct flow *flow, struct note *note)
+INLINE bool find_note(const struct packet *pkt, const struct port *out, const struct flow *flow, struct note *note)
 {
 	if (!take_note(transit_key(pkt), flow, note))
 		return false;
-	if (note_is(note, NOTE_NOT_FOR_US) && note->ttl == pkt->ttl) {
+	if (note_is(note, NOTE_NOT_FOR_US) && note->ttl == pkt->ttl &&
+	    !(TUNNELS && uses_urgent(pkt) && port_is(out, PORT_IS_TUNNEL))) {
 		if (CARRIER_IS_LIFTED && note_is(note, NOTE_TRACED))
 			count(untraced_not_routed);
 		return false;
@@ -59,32 +61,46 @@ INLINE bool was_overtaken(const struct packet *pkt, const struct port *out)
 
 INLINE void trace_departure(context *ctx)
 {
-	/* This machine's own packets, and a tunnel's outer ones, arrived on no interface. */
-	if (!CONTEXT_FIELD(ctx, ingress_ifindex) || LIKELY(needs_nothing(ctx)))
+	/* This machine's own packets arrived on no interface. Nor did a tunnel's, whose marks must not pass a border. */
+	if ((!CONTEXT_FIELD(ctx, ingress_ifindex) && !(TUNNELS && HAS_EGRESS)) || LIKELY(needs_nothing(ctx)))
 		return;
 
 	const struct port out = find_port(port_index(ctx));
 	struct packet pkt = { ctx };
 
+	if (TUNNELS && HAS_EGRESS && !CONTEXT_FIELD(ctx, ingress_ifindex) && !port_is(&out, PORT_EGRESS))
+		return;
 	if (parse(&pkt, !port_is(&out, PORT_NO_ETHERNET)) != TRACEABLE) {
 		leave_untraceable(&pkt, &out);
 		return;
 	}
+	if (TUNNELS && HAS_EGRESS && !CONTEXT_FIELD(ctx, ingress_ifindex) && !is_in_tunnel(&pkt))
+		return;
 
 	struct flow flow;
-	struct note note;
+#if WIRE == 3 || CARRIER_IS_LIFTED /* The stack has no room for it. */
+	struct note *note = bpf_map_lookup_elem(MAP(SLOT_SPARE_NOTE), &(u32){ 0 });
+
+	if (!note)
+		return;
+#else
+	struct note note[1];
+#endif
 
 	describe_flow(&flow, &pkt);
 	if (FORWARD && port_is(&out, PORT_TAKES_REDIRECT))
 		give_permit(&pkt, &flow);
 
-	bool is_noted = READS_NOTES && hide_value(!port_is(&out, PORT_DEFERS) && find_note(&pkt, &flow, &note));
+	bool is_noted = READS_NOTES && hide_value(!port_is(&out, PORT_DEFERS) && find_note(&pkt, &out, &flow, note));
 	bool is_missed = READS_NOTES && hide_value(!is_noted && !port_is(&out, PORT_DEFERS) && was_overtaken(&pkt, &out));
 
 	/* Its note is lost if the router has rewritten it, as a SYN proxy does. It has left for the next switch anyway. */
 	if (HAS_EGRESS && !is_noted && !port_is(&out, PORT_DEFERS | PORT_EGRESS))
 		note_that_it_left(&flow);
-	leave(&pkt, &out, is_noted, is_missed, &note);
+	if (uses_urgent(&pkt))
+		leave_with_urgent(&pkt, &out, is_noted, is_missed, note);
+	else
+		leave(&pkt, &out, is_noted, is_missed, note);
 }
 
 int recipe_egress(context *ctx)

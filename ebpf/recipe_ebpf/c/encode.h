@@ -2,7 +2,6 @@
 #pragma once
 #include "field.h"
 
-#define PRIME 65521
 #define BLOCKS (MAX_HOPS * FRAGMENTS)
 #define AVST_WIDTH ((AVST_ROWS + 3) / 4)
 

@@ -6,6 +6,8 @@
 #pragma once
 #include "hash.h"
 
+#define PRIME 65521
+
 /* Wire 1 adds this. */
 INLINE u16 pad(u64 hash, u64 hop)
 {
@@ -35,10 +37,30 @@ INLINE u16 permute(u16 value, u64 hash, u64 hop, const bool backwards)
 
 INLINE u16 to_field(u16 codeword, u64 hash, u64 hop)
 {
-	return WIRE == 2 ? permute(codeword, hash, hop, false) : codeword + pad(hash, hop);
+	return WIRE >= 2 ? permute(codeword, hash, hop, false) : codeword + pad(hash, hop);
 }
 
 INLINE u16 to_codeword(u16 field, u64 hash, u64 hop)
 {
-	return WIRE == 2 ? permute(field, hash, hop, true) : field - pad(hash, hop);
+	return WIRE >= 2 ? permute(field, hash, hop, true) : field - pad(hash, hop);
+}
+
+/* In the urgent pointer an rs codeword is multiplied by this, which keeps 0 for the empty path. */
+INLINE u64 scale_of(u64 hash)
+{
+	return 1 + pick(hash << 32, PRIME - 1);
+}
+
+INLINE u16 urgent_codeword(u16 field, u64 hash, u64 hop)
+{
+	if (COUNTS_HOPS)
+		return to_codeword(field, hash, hop);
+
+	u64 codeword = field, power = scale_of(hash);
+
+	/* The scale's inverse is its power of PRIME - 2. */
+#pragma unroll
+	for (int bit = 0; bit < 16; bit++, power = power * power % PRIME)
+		codeword = (PRIME - 2) >> bit & 1 ? codeword * power % PRIME : codeword;
+	return codeword;
 }

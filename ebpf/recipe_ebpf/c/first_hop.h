@@ -3,15 +3,9 @@
 #include "hash.h"
 #include "route.h"
 
-#define LARGEST_ID_STEP (WIRE == 2 ? 1024 : 256)
+#define LARGEST_ID_STEP (WIRE >= 2 ? 1024 : 256)
 #define MAX_SCORE 8
 #define SURE_SCORE 3 /* Codewords reach it by chance in about one flow of 250,000. */
-
-/* Senders start at 64, 128 or 255. */
-INLINE u64 hops_before(u64 ttl)
-{
-	return ttl <= 128 ? -ttl & 63 : 255 - ttl;
-}
 
 /* Whether a packet with this TTL could, a few routers on, look as if it came straight from its sender. */
 INLINE bool nears_first_ttl(u64 ttl)

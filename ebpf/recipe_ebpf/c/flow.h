@@ -6,7 +6,8 @@
 struct flow {
 	u32 src[4], dst[4];
 	u16 sport, dport;
-	u32 proto;
+	u16 proto;
+	u16 tunnel; /* Its number in tunnel_numbers.h, where the flow is reported from inside one; else 0. */
 } __attribute__((aligned(8)));
 
 INLINE void describe_flow(struct flow *flow, const struct packet *pkt)
@@ -21,6 +22,7 @@ INLINE void describe_flow(struct flow *flow, const struct packet *pkt)
 		flow->dst[3] = pkt->ipv4.dst;
 	}
 	flow->proto = pkt->proto;
+	flow->tunnel = 0;
 	flow->sport = swap16(pkt->sport);
 	flow->dport = swap16(pkt->dport);
 }

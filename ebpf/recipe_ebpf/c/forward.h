@@ -49,8 +49,8 @@ INLINE bool sum_datagram(const struct packet *pkt, const void *start, u64 *sum)
 /* A sender on a veth may have left a checksum to an offload, which a redirect would lose. */
 INLINE bool checksum_is_pending(const struct packet *pkt, const struct port *in)
 {
-	u64 sum = is_ipv6(pkt) ? sum_words(pkt->ipv6.src, 8) : (u64)pkt->ipv4.src + pkt->ipv4.dst;
-	u16 pseudo = fold(sum + swap16(pkt->proto) + swap16(pkt->transport_length));
+	u16 pseudo = sum_pseudo_header(pkt);
+	u64 sum;
 	const struct tcp *tcp;
 	const struct udp *udp;
 

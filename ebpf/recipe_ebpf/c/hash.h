@@ -51,7 +51,7 @@ INLINE void digest_tcp(struct packet *pkt, const struct tcp *tcp)
 	u32 end = swap32(tcp->sequence) + pkt->payload_size;
 
 	pkt->end_digest = absorb(absorb(SALT, end | (u64)swap32(tcp->acknowledgement) << 32), PROTO_TCP | flags << 32);
-	pkt->digest = WIRE == 2 ? pkt->end_digest : finish_digest(absorb(SALT, numbers), pkt, flags | tcp->window << 8);
+	pkt->digest = WIRE >= 2 ? pkt->end_digest : finish_digest(absorb(SALT, numbers), pkt, flags | tcp->window << 8);
 }
 
 INLINE u64 ipid_hash(u64 digest)
@@ -62,7 +62,7 @@ INLINE u64 ipid_hash(u64 digest)
 /* Each segment of a merged packet gets a copy of its option, so on wire 2 nothing of TCP is hashed. */
 INLINE u64 option_hash(u64 digest, u64 proto, mark_kind kind, const struct mark *mark)
 {
-	return absorb(absorb(WIRE == 2 && proto == PROTO_TCP ? SALT : digest, kind << 16 | swap16(mark->nonce)), 0);
+	return absorb(absorb(WIRE >= 2 && proto == PROTO_TCP ? SALT : digest, kind << 16 | swap16(mark->nonce)), 0);
 }
 
 /* Tells the flows of one link apart. Unlike the packet hash, it never leaves the machine. */

@@ -5,20 +5,24 @@
 enum {
 	PROTO_HOP_BY_HOP = 0,
 	PROTO_ICMP = 1,
+	PROTO_IPV4 = 4,
 	PROTO_TCP = 6,
 	PROTO_UDP = 17,
+	PROTO_IPV6 = 41,
 	PROTO_ROUTING = 43,
 	PROTO_FRAGMENT = 44,
+	PROTO_GRE = 47,
 	PROTO_ICMP6 = 58,
 	PROTO_DESTINATION = 60,
 };
 
-enum { TYPE_IPV4 = 0x0800, TYPE_IPV6 = 0x86DD, TYPE_VLAN = 0x8100, TYPE_QINQ = 0x88A8 };
+enum { TYPE_IPV4 = 0x0800, TYPE_IPV6 = 0x86DD, TYPE_VLAN = 0x8100, TYPE_QINQ = 0x88A8, TYPE_ETHERNET = 0x6558 };
 
 #define VLAN_TAG_SIZE 4
 #define MAX_VLAN_TAGS 2
 #define IP_DONT_FRAGMENT 0x4000
 #define IP_FRAGMENT_BITS 0x3FFF
+#define IP_FRAGMENT_OFFSET 0x1FFF
 #define IP_MAX_HEADER 60
 
 struct ethernet {
@@ -52,7 +56,14 @@ struct tcp {
 	u16 window, checksum, urgent;
 };
 
-enum { TCP_FIN = 1, TCP_SYN = 2, TCP_RST = 4, TCP_PSH = 8, TCP_ACK = 16 };
+enum { TCP_FIN = 1, TCP_SYN = 2, TCP_RST = 4, TCP_PSH = 8, TCP_ACK = 16, TCP_URG = 32 };
+
+#define TIMESTAMPS_FIRST 0x0A080101 /* Two pads and the option's head, as RFC 7323 recommends. */
+
+struct stamped_tcp {
+	struct tcp tcp;
+	u32 options, stamp, echo;
+};
 
 struct udp {
 	u16 sport, dport, length, checksum;

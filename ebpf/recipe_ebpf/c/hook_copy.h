@@ -17,6 +17,8 @@ typedef struct copy {
 #define port_index(ctx) 0
 #define tunnel_header_size(ctx) 0
 #define gather_headers(ctx, link_size)
+#define read_bytes(ctx, offset, into, size) \
+	((offset) + (size) <= (ctx)->held && !bpf_probe_read_kernel(into, size, (ctx)->bytes + ((offset) & COPIED_BYTES)))
 
 INLINE void read_payload(context *ctx, const void *payload, u64 offset, u64 size, u64 *words)
 {
@@ -27,4 +29,6 @@ INLINE void read_payload(context *ctx, const void *payload, u64 offset, u64 size
 		bpf_probe_read_kernel(words, last + 1, payload);
 }
 
-void overwrite(context *ctx, u64 offset, const void *bytes, const int size); /* Nothing may call it. */
+/* Nothing may call these. */
+void overwrite(context *ctx, u64 offset, const void *bytes, const int size);
+void overwrite_summed(context *ctx, u64 offset, u16 before, u16 after, u64 checksum_offset);

@@ -65,6 +65,19 @@ INLINE void gather_headers(context *ctx, u64 link_size)
 		bpf_skb_pull_data(ctx, wanted < frame_size(ctx) ? wanted : frame_size(ctx));
 }
 
+/* Make the frame's first `size` bytes readable. It has so many. */
+INLINE void gather(context *ctx, u64 size)
+{
+	if (frame_end(ctx) - frame_start(ctx) < size)
+		bpf_skb_pull_data(ctx, size);
+}
+
+/* From anywhere in the frame, without moving any of it. False if it ends too soon. */
+INLINE bool read_bytes(context *ctx, u64 offset, void *bytes, const int size)
+{
+	return !bpf_skb_load_bytes(ctx, offset, bytes, size);
+}
+
 /* Copy the leading payload, which is `offset` bytes into the frame and `size` long, over `words`. */
 INLINE void read_payload(context *ctx, const void *payload, u64 offset, u64 size, u64 *words)
 {
@@ -81,6 +94,13 @@ INLINE void read_payload(context *ctx, const void *payload, u64 offset, u64 size
 INLINE void overwrite(context *ctx, u64 offset, const void *bytes, const int size)
 {
 	bpf_skb_store_bytes(ctx, offset, bytes, size, BPF_F_RECOMPUTE_CSUM);
+}
+
+/* Write a word that a checksum covers. The kernel patches the checksum, unless an offload is yet to compute one. */
+INLINE void overwrite_summed(context *ctx, u64 offset, u16 before, u16 after, u64 checksum_offset)
+{
+	if (!bpf_skb_store_bytes(ctx, offset, &after, sizeof(after), 0)) /* It has made the rest writable too. */
+		bpf_l4_csum_replace(ctx, checksum_offset, before, after, sizeof(after));
 }
 
 /* Make `growth` bytes of room after the fixed IP header, or take them out, and write `header` over it all. */

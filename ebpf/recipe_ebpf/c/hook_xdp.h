@@ -14,6 +14,9 @@ typedef struct xdp_md context;
 #define tunnel_header_size(ctx) 0
 #define kernel_says_ours(ctx) false
 #define gather_headers(ctx, link_size)
+#define gather(ctx, size)
+#define read_bytes(ctx, offset, bytes, size) (!bpf_xdp_load_bytes(ctx, offset, bytes, size))
+#define overwrite_summed(ctx, offset, before, after, checksum_offset) /* A driver cannot tell. */
 
 INLINE void read_payload(context *ctx, const void *payload, u64 offset, u64 size, u64 *words)
 {
@@ -33,9 +36,10 @@ INLINE void read_payload(context *ctx, const void *payload, u64 offset, u64 size
 
 INLINE void overwrite(context *ctx, u64 offset, const void *bytes, const int size)
 {
-	OPAQUE(offset);
+	if (!__builtin_constant_p(offset))
+		OPAQUE(offset);
 
-	u16 *place = frame_start(ctx) + (offset & 127);
+	u16 *place = frame_start(ctx) + (offset & 0x1FFF);
 
 	if (LIKELY((void *)place + size <= frame_end(ctx))) /* Parsing has seen that it is so. */
 		__builtin_memcpy(place, (const u16 *)bytes, size);

@@ -46,7 +46,7 @@ INLINE u16 read_field(const struct packet *pkt)
 
 INLINE bool can_carry_field(const struct packet *pkt)
 {
-	return !is_merged(pkt) || (WIRE == 2 && is_tcp(pkt));
+	return !is_merged(pkt) || (WIRE >= 2 && is_tcp(pkt));
 }
 
 /* Every switch and the sink reach the same verdict on a packet. Only the first may know its ID to mean nothing. */
@@ -61,7 +61,7 @@ INLINE enum counter select_ipid(const struct packet *pkt, bool trusts_id)
 	if (UNLIKELY(trusts_id && was_left_unmarked(pkt)))
 		return untraced_merged;
 	/* Splitting leaves PSH on the last segment alone, and merging stops at it. */
-	if (WIRE == 2 && is_tcp(pkt) && !(pkt->tcp_flags & TCP_PSH) && pkt->payload_size)
+	if (WIRE >= 2 && is_tcp(pkt) && !(pkt->tcp_flags & TCP_PSH) && pkt->payload_size)
 		return untraced_mid_burst;
 	if (can_carry_field(pkt) && !is_sampled(absorb(ipid_hash(pkt->digest), 0) >> 32))
 		return untraced_not_sampled;

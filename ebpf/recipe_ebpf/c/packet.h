@@ -3,6 +3,11 @@
 #include "counters.h"
 #include "hook.h"
 
+#ifndef WIRE /* A program that reads no mark. */
+#define WIRE 1
+#define TUNNELS 0
+#endif
+
 struct packet {
 	context *ctx;
 	union {
@@ -27,7 +32,45 @@ enum {
 	HAS_OPTION = 2,
 	HAS_EXTRAS = 4, /* Someone else's options or extension headers. */
 	HAS_JUMBO = 8, /* None of its segments will have that header. */
+	USES_URGENT = 16, /* On wire 3: its mark is in TCP's urgent pointer, whatever the switch's carrier. */
+	IS_CUT = 32, /* A first fragment. */
+	IN_TUNNEL = 64, /* All else is of the inner packet, and `link_size` is where that begins. */
+	OUTER_MAY_BE_PENDING = 128, /* The tunnel's own checksum may be left to an offload. */
 };
+
+/* In a tunnel, `traits` also holds these. The largest switches have no room for more members. */
+#define OUTER_OFFSET_SHIFT 8
+#define TUNNEL_KIND_SHIFT 16
+#define VNI_SHIFT 32
+
+#ifdef HOOK_COPY
+#define LOOKS_INTO_TUNNELS 0 /* A router drops the outer packet. */
+#else
+#define LOOKS_INTO_TUNNELS TUNNELS
+#endif
+
+#define FITS(header, end) ((void *)((header) + 1) <= (end))
+
+INLINE bool uses_urgent(const struct packet *pkt)
+{
+	return WIRE == 3 && unlinked_copy(pkt->traits) & USES_URGENT;
+}
+
+INLINE bool is_cut(const struct packet *pkt)
+{
+	return WIRE == 3 && unlinked_copy(pkt->traits) & IS_CUT;
+}
+
+INLINE bool is_in_tunnel(const struct packet *pkt)
+{
+	return LOOKS_INTO_TUNNELS && unlinked_copy(pkt->traits) & IN_TUNNEL;
+}
+
+/* Senders start at 64, 128 or 255. */
+INLINE u64 hops_before(u64 ttl)
+{
+	return ttl <= 128 ? -ttl & 63 : 255 - ttl;
+}
 
 INLINE bool is_ipv6(const struct packet *pkt)
 {
@@ -63,4 +106,17 @@ INLINE u64 wire_length(const struct packet *pkt)
 INLINE u64 transport_offset(const struct packet *pkt)
 {
 	return pkt->link_size + pkt->length - pkt->transport_length;
+}
+
+/* NULL unless `size` bytes of it can be read. */
+INLINE void *find_transport(const struct packet *pkt, const int size)
+{
+	u64 offset = transport_offset(pkt);
+
+	if (!__builtin_constant_p(offset))
+		OPAQUE(offset);
+
+	void *header = frame_start(pkt->ctx) + (offset & 0x1FFF);
+
+	return LIKELY(header + size <= frame_end(pkt->ctx) && pkt->transport_length >= size) ? header : NULL;
 }

@@ -1,19 +1,26 @@
 /* From a frame to a `struct packet`, or to the reason why it cannot be traced. Nothing here writes. */
 #pragma once
 #include "hash.h"
+#include "tcp_options.h"
+#if LOOKS_INTO_TUNNELS
+#include "tunnel.h"
+#endif
 
 #define MAX_EXTENSIONS 3
 
 #ifndef READS_BIG_IPV6
-#define READS_BIG_IPV6 0
+#define READS_BIG_IPV6 (HOOK_TC && WIRE == 3)
 #endif
-
-#define FITS(header, end) ((void *)((header) + 1) <= (end))
 
 /* All the bytes from the IP header on. */
 INLINE u64 bytes_held(const struct packet *pkt, void *ip, void *end)
 {
 	return HOOK_TC ? frame_size(pkt->ctx) - pkt->link_size : end - ip;
+}
+
+INLINE bool claims_too_much(const struct packet *pkt, void *ip, void *end)
+{
+	return pkt->length > bytes_held(pkt, ip, end) && !is_cut(pkt);
 }
 
 INLINE enum counter parse_ipv4(struct packet *pkt, struct ipv4 *ip, void *end)
@@ -34,15 +41,17 @@ INLINE enum counter parse_ipv4(struct packet *pkt, struct ipv4 *ip, void *end)
 		if (ip->version_length >> 4 != 4 || header_size < sizeof(*ip))
 			return untraced_malformed;
 	}
-	if (UNLIKELY(pkt->length < header_size || pkt->length > bytes_held(pkt, ip, end)))
+	if (UNLIKELY(pkt->length < header_size || claims_too_much(pkt, ip, end)))
 		return untraced_malformed;
 	if (UNLIKELY(header_size > sizeof(*ip))) {
-		pkt->traits = HAS_EXTRAS;
+		u64 traits = HAS_EXTRAS;
+
 		if (header_size >= sizeof(*ip) + sizeof(*option) && FITS(option, end) &&
 		    option->type == OPTION_TYPE_IPV4 && option->length == sizeof(*option)) {
 			pkt->mark = option->mark;
-			pkt->traits = header_size > sizeof(*ip) + sizeof(*option) ? HAS_OPTION | HAS_EXTRAS : HAS_OPTION;
+			traits = header_size > sizeof(*ip) + sizeof(*option) ? HAS_OPTION | HAS_EXTRAS : HAS_OPTION;
 		}
+		pkt->traits |= traits;
 	}
 	pkt->ttl = ip->ttl;
 	pkt->proto = ip->proto;
@@ -50,8 +59,12 @@ INLINE enum counter parse_ipv4(struct packet *pkt, struct ipv4 *ip, void *end)
 
 	if (UNLIKELY((ip->dst & 0xFF) >= 224))
 		return untraced_multicast;
-	if (UNLIKELY(ip->fragment & swap16(IP_FRAGMENT_BITS)))
+	if (LIKELY(!(ip->fragment & swap16(IP_FRAGMENT_BITS))))
+		return TRACEABLE;
+	/* A router further on may put it together again, and its path must not lack the switches in between. */
+	if (WIRE < 3 || ip->proto != PROTO_TCP || ip->fragment & swap16(IP_FRAGMENT_OFFSET) || is_in_tunnel(pkt))
 		return untraced_fragment;
+	pkt->traits |= IS_CUT;
 	return TRACEABLE;
 }
 
@@ -65,7 +78,7 @@ INLINE enum counter parse_ipv6(struct packet *pkt, struct ipv6 *ip, void *end)
 	struct option_ipv6 *option = (void *)(ip + 1);
 	struct jumbo *jumbo = (void *)(ip + 1);
 
-	pkt->traits = IS_IPV6;
+	pkt->traits |= IS_IPV6;
 	if (!FITS(ip, end) || (ip->flow & 0xF0) != 0x60)
 		return untraced_malformed;
 	pkt->ipv6 = *ip;
@@ -74,7 +87,7 @@ INLINE enum counter parse_ipv6(struct packet *pkt, struct ipv6 *ip, void *end)
 		if (!READS_BIG_IPV6)
 			return untraced_merged; /* It has no room for the option. */
 		pkt->length = bytes_held(pkt, ip, end);
-	} else if (pkt->length > bytes_held(pkt, ip, end) || pkt->length > 0xFFFF) {
+	} else if (claims_too_much(pkt, ip, end) || pkt->length > 0xFFFF) {
 		return untraced_malformed;
 	}
 
@@ -99,12 +112,15 @@ INLINE enum counter parse_ipv6(struct packet *pkt, struct ipv6 *ip, void *end)
 		return untraced_multicast;
 	if (is_link_local(ip->src) || is_link_local(ip->dst))
 		return untraced_link_local;
-	if (pkt->proto == PROTO_HOP_BY_HOP)
-		return untraced_no_room; /* A packet may have only one. */
+
+	bool has_no_room = pkt->proto == PROTO_HOP_BY_HOP; /* For the option: a packet may have only one. */
+
+	if (has_no_room && (WIRE < 3 || has_option(pkt)))
+		return untraced_no_room;
 
 #pragma unroll
 	for (int i = 0; i < MAX_EXTENSIONS; i++) {
-		if (pkt->proto != PROTO_DESTINATION && pkt->proto != PROTO_ROUTING)
+		if (pkt->proto != PROTO_DESTINATION && pkt->proto != PROTO_ROUTING && !(has_no_room && !i))
 			break;
 
 		struct extension *extension = (void *)ip + (hide_value(header_size) & 0x1FFF);
@@ -118,6 +134,8 @@ INLINE enum counter parse_ipv6(struct packet *pkt, struct ipv6 *ip, void *end)
 	if (header_size > pkt->length)
 		return untraced_malformed;
 	pkt->transport_length = pkt->length - header_size;
+	if (has_no_room && pkt->proto != PROTO_TCP)
+		return untraced_no_room;
 	return pkt->proto == PROTO_FRAGMENT ? untraced_fragment : TRACEABLE;
 }
 
@@ -159,26 +177,27 @@ INLINE enum counter parse_network(struct packet *pkt, bool is_ethernet)
 	if (UNLIKELY(verdict != TRACEABLE))
 		return verdict;
 	pkt->link_size = hide_value(pkt->link_size);
+#if LOOKS_INTO_TUNNELS
+	u64 outer_ttl = hide_value(enter_tunnel(pkt, &type));
+
+	type = hide_value(type);
+	pkt->traits = hide_value(pkt->traits);
+	pkt->link_size = hide_value(pkt->link_size);
+	start = frame_start(ctx) + (unlinked_copy(pkt->link_size) & DEEPEST_INNER_HEADER);
+	end = frame_end(ctx);
+#else
 	start += unlinked_copy(pkt->link_size) & MAX_LINK_SIZE;
+#endif
 	if (LIKELY(type == swap16(TYPE_IPV4)))
 		verdict = parse_ipv4(pkt, start, end);
 	else if (type != swap16(TYPE_IPV6))
 		return untraced_not_ip;
 	else
 		verdict = READS_IPV6 ? parse_ipv6(pkt, start, end) : untraced_ipv6_needs_option;
+#if LOOKS_INTO_TUNNELS
+	pkt->ttl = ttl_in_tunnel(unlinked_copy(pkt->ttl), outer_ttl);
+#endif
 	return UNLIKELY(verdict == TRACEABLE && pkt->dst_mac & 1) ? untraced_multicast : verdict;
-}
-
-/* NULL unless `size` bytes of it can be read. */
-INLINE void *find_transport(const struct packet *pkt, const int size)
-{
-	u64 offset = transport_offset(pkt);
-
-	OPAQUE(offset);
-
-	void *header = frame_start(pkt->ctx) + (offset & 0x1FFF);
-
-	return LIKELY(header + size <= frame_end(pkt->ctx) && pkt->transport_length >= size) ? header : NULL;
 }
 
 /* Other protocols stay untouched, above all AH, which signs the IPv4 ID and the options. */
@@ -197,7 +216,7 @@ INLINE enum counter parse_transport(struct packet *pkt)
 		pkt->tcp_flags = tcp->flags;
 		pkt->payload_size = pkt->transport_length > header_size ? pkt->transport_length - header_size : 0;
 		digest_tcp(pkt, tcp);
-		return TRACEABLE;
+		return WIRE == 3 ? choose_urgent(pkt, tcp) : TRACEABLE;
 	}
 	if (!is_udp(pkt) && pkt->proto != (is_ipv6(pkt) ? PROTO_ICMP6 : PROTO_ICMP))
 		return untraced_other_protocol;
@@ -234,6 +253,8 @@ INLINE enum counter parse(struct packet *pkt, bool is_ethernet)
 	pkt->ttl = hide_value(pkt->ttl);
 	if (LIKELY(verdict == TRACEABLE))
 		verdict = hide_value(parse_transport(pkt));
+	if (WIRE == 3)
+		pkt->traits = hide_value(pkt->traits);
 	pkt->payload_size = hide_value(pkt->payload_size);
 	pkt->tcp_flags = hide_value(pkt->tcp_flags);
 	pkt->segment_size = segment_size(pkt->ctx);

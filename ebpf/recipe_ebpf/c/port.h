@@ -19,6 +19,7 @@ enum {
 	/* Of devices that are stacked, one counts each frame. */
 	PORT_COUNTS_ARRIVALS = 8192,
 	PORT_COUNTS_DEPARTURES = 16384,
+	PORT_IS_TUNNEL = 32768, /* This machine routes what is bridged into it. */
 };
 
 struct port {

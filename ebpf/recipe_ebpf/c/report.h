@@ -19,6 +19,7 @@ enum {
 	/* With the first flag: it has a route onward, out of an egress port or by another, but its flow does not leave. */
 	SEEN_ROUTED_OUT = 8,
 	SEEN_ROUTED_ON = 16,
+	SEEN_SYN = 32, /* In the urgent pointer, which the rest of its flow may not use. */
 };
 
 /* The decoder adds one for a busy flow whose path is confirmed, and removes it at the first doubt. */
@@ -45,6 +46,11 @@ INLINE void remember_option(const struct flow *flow, u8 flags)
 		*(u64 *)VALUE(SLOT_HAS_OPTIONS) = 1;
 }
 
+INLINE u8 seen_flags_of(const struct packet *pkt)
+{
+	return (pkt->tcp_flags & TCP_SYN) * (SEEN_SYN / TCP_SYN);
+}
+
 /* `hops` is 0 where they go uncounted. */
 INLINE enum counter report(const struct flow *flow, mark_kind kind, u64 hash, u64 hops, u16 field, u8 flags, u16 length)
 {
@@ -60,13 +66,13 @@ INLINE enum counter report(const struct flow *flow, mark_kind kind, u64 hash, u6
 		sampling->last_tick = tick;
 	}
 
+	u16 codeword = WIRE == 3 && unlinked_copy(kind) == KIND_URGENT ? urgent_codeword(field, hash, hops) :
+									  to_codeword(field, hash, hops);
 	struct observation *seen = bpf_ringbuf_reserve(MAP(SLOT_REPORTS), sizeof(*seen), 0);
 
 	if (!seen)
 		return reported_ring_full;
-	*seen = (struct observation){
-		bpf_ktime_get_ns(), hash, *flow, to_codeword(field, hash, hops), hops, kind, flags, .length = length,
-	};
+	*seen = (struct observation){ bpf_ktime_get_ns(), hash, *flow, codeword, hops, kind, flags, .length = length };
 	/* The decoder polls: waking it for each packet would cost more than all the rest. */
 	bpf_ringbuf_submit(seen, BPF_RB_NO_WAKEUP);
 	if (!is_always_there)

@@ -11,8 +11,10 @@
 #include "port.h"
 #include "report.h"
 #include "tally.h"
+#include "tunnel_numbers.h"
+#include "urgent.h"
 
-_Static_assert(CARRIERS == 2, "the sink must learn to read the new carrier");
+_Static_assert(CARRIERS == 3, "the sink must learn to read the new carrier");
 
 INLINE enum counter read_option(const struct packet *pkt, const struct flow *flow)
 {
@@ -55,6 +57,23 @@ INLINE enum counter read_ipid(const struct packet *pkt, const struct port *in, c
 	return outcome;
 }
 
+INLINE enum counter take_urgent(const struct packet *pkt, const struct port *in, const struct flow *flow)
+{
+	enum counter outcome = select_urgent(pkt);
+	u16 field = read_urgent(pkt);
+
+	if (outcome != TRACEABLE || !field)
+		return outcome != TRACEABLE ? outcome : untraced_unmarked;
+	if (!KEEP_MARKS)
+		write_urgent(pkt, 0);
+	if (is_merged(pkt) && port_is(in, PORT_HAS_LRO)) /* It may have the first segment's mark, and the last's timestamps. */
+		return untraced_merged;
+
+	u64 hops = hide_value(hops_of_urgent(field, unlinked_copy(pkt->ttl)));
+
+	return report(flow, KIND_URGENT, pkt->digest, hops, field, seen_flags_of(pkt), 0);
+}
+
 int recipe_sink(context *ctx)
 {
 	const struct port in = find_port(port_index(ctx));
@@ -67,16 +86,17 @@ int recipe_sink(context *ctx)
 	enum counter outcome = parse(&pkt, !port_is(&in, PORT_NO_ETHERNET));
 
 	if (outcome == TRACEABLE) {
-		describe_flow(&flow, &pkt);
-		if (COUNTS_TRAFFIC && hide_value(has_option(&pkt) || in_scope(&pkt)))
+		describe_tunnelled_flow(&flow, &pkt);
+		if (COUNTS_TRAFFIC && hide_value((has_option(&pkt) || in_scope(&pkt)) && (!is_cut(&pkt) || is_in_tunnel(&pkt))))
 			count_traffic(&pkt, &flow);
-		outcome = has_option(&pkt) ? read_option(&pkt, &flow) : read_ipid(&pkt, &in, &flow);
+		outcome = uses_urgent(&pkt) ? take_urgent(&pkt, &in, &flow) :
+			  has_option(&pkt) ? read_option(&pkt, &flow) : read_ipid(&pkt, &in, &flow);
 		outcome = hide_value(outcome);
 		if (unlinked_copy(outcome) > reported_ring_full && !has_option(&pkt))
-			report_unmarked(&flow, 0, wire_length(&pkt));
+			report_unmarked(&flow, 0, uses_urgent(&pkt) ? 0 : wire_length(&pkt));
 	}
 	count(outcome);
-	if (has_option(&pkt) && !KEEP_MARKS) {
+	if (has_option(&pkt) && !KEEP_MARKS && !is_in_tunnel(&pkt)) {
 		count(option_removed);
 		remove_option(&pkt);
 	}

@@ -8,7 +8,6 @@
 #define LARGEST_JUMP (1 << 26) /* Beyond it, a packet starts the sequence anew. */
 #define LARGEST_WINDOW (1 << 30) /* RFC 7323 */
 #define TRAIN_TICKS 20 /* 20 to 200 ms, and so less than a sender waits before it resends by its timer. */
-#define TIMESTAMPS_FIRST 0x0A080101 /* Two pads and the option's head, as RFC 7323 recommends. */
 
 enum amount {
 	PACKETS,
@@ -39,11 +38,6 @@ struct segment {
 
 enum { SEGMENT_FIRST = 1, SEGMENT_NUMBERED = 2, SEGMENT_SYN = 4, SEGMENT_ACK = 8 };
 
-struct stamped_tcp {
-	struct tcp tcp;
-	u32 options, stamp;
-};
-
 INLINE void read_sequence(const struct packet *pkt, struct segment *seen, u32 *acknowledgement)
 {
 	const struct tcp *tcp = find_transport(pkt, sizeof(*tcp));
@@ -55,7 +49,7 @@ INLINE void read_sequence(const struct packet *pkt, struct segment *seen, u32 *a
 	seen->start = swap32(tcp->sequence);
 	seen->end = seen->start + pkt->payload_size + (tcp->flags & TCP_FIN) + (tcp->flags >> 1 & 1);
 
-	const struct stamped_tcp *stamped = find_transport(pkt, sizeof(*stamped));
+	const struct stamped_tcp *stamped = find_transport(pkt, __builtin_offsetof(struct stamped_tcp, echo));
 
 	if (stamped && stamped->tcp.offset >> 4 >= 8 && stamped->options == TIMESTAMPS_FIRST)
 		seen->stamp = swap32(stamped->stamp) ?: 1;

@@ -13,6 +13,8 @@ enum {
 	NOTE_NOT_FOR_US = 8, /* By its MAC address it is bridged. */
 	NOTE_MAY_END_HERE = 16,
 	NOTE_HAS_TWIN = 32, /* Another flow has a packet just like it in the router. */
+	NOTE_IN_URGENT = 64, /* The mark is that carrier's, and `digest` is its hash. */
+	NOTE_IS_SYN = 128,
 };
 
 struct note {
@@ -89,7 +91,7 @@ INLINE void leave_note(const struct packet *pkt, struct note *note)
 	if (UNLIKELY(waits || slot->note.flags & NOTE_HAS_TWIN) && (slot->seal | WAITING) == seal_of(key, &slot->note) &&
 	    (slot->note.flags & NOTE_HAS_TWIN || !same_flow(&slot->note.flow, &note->flow)))
 		note->flags |= NOTE_HAS_TWIN;
-	if (CARRIER_IS_LIFTED && waits && slot->note.flags & NOTE_TRACED)
+	if (CARRIER_IS_LIFTED && waits && (slot->note.flags & (NOTE_TRACED | NOTE_IN_URGENT)) == NOTE_TRACED)
 		count(untraced_not_routed);
 	slot->note = *note;
 	slot->seal = seal_of(key, note);

@@ -23,6 +23,9 @@ NATIVE, GENERIC, OFFLOADED = "native", "generic", "offloaded"
 ETHTOOL_GET_TX_CHECKSUM, ETHTOOL_SET_TX_CHECKSUM = 0x16, 0x17
 _ETHTOOL_GET_FLAGS, ETHTOOL_GET_GRO = 0x25, 0x2B
 
+_ETHTOOL_GET_DRIVER, _DRIVER_INFO_SIZE = 0x03, 196
+_PARAVIRTUAL = (b"vif", b"hv_netvsc", b"vmxnet3")  # virtio finishes or drops a packet before XDP sees it.
+
 _LRO = 1 << 15
 _ARPHRD_ETHER = 1
 # Devices that carry bare IP packets: PPP, raw IP, IPIP, IP6TNL, SIT, GRE, IP6GRE, and "none" for tun and WireGuard.
@@ -136,12 +139,26 @@ def select(interfaces: list[Interface], names: Sequence[str]) -> list[Interface]
     return matching(interfaces, names)
 
 
-def ethtool(name: str, command: int, value: int = 0) -> int:
-    """Get or set one number. pyroute2's ethtool would first fetch every feature's name."""
-    request = array.array("I", [command, value])
+def _ask_driver(name: str, request: "array.array[int]") -> None:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
         fcntl.ioctl(handle, _SIOCETHTOOL, struct.pack("16sP16x", os.fsencode(name), request.buffer_info()[0]))
+
+
+def ethtool(name: str, command: int, value: int = 0) -> int:
+    """Get or set one number. pyroute2's ethtool would first fetch every feature's name."""
+    _ask_driver(name, request := array.array("I", [command, value]))
     return request[1]
+
+
+def gets_finished_checksums(port: Interface) -> bool:
+    """Only a cable proves that. A sender on the same machine or hypervisor may leave them to an offload."""
+    if port.kind == "bond":
+        return all(gets_finished_checksums(one) for one in list_interfaces() if one.master == port.index)
+    request = array.array("I", [_ETHTOOL_GET_DRIVER] + [0] * (_DRIVER_INFO_SIZE // 4))
+    with suppress(OSError):
+        _ask_driver(port.name, request)
+        return port.kind is None and request.tobytes()[4:].partition(b"\0")[0] not in _PARAVIRTUAL
+    return False
 
 
 def offload_is_on(port: Interface, command: int, bit: int = 1) -> bool:

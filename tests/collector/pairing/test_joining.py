@@ -157,6 +157,20 @@ def test_flows_that_keep_leaving_a_link_give_one_row(collector, zero):
     assert flapping(collector, reroutes(zero, 220, 4, stay=True), 220) == []
 
 
+def test_a_link_that_three_other_links_reroutes_empty_in_turn_does_not_flap(collector, zero):
+    """Its flows are a third of those of each, whose others go on to switches of their own."""
+    events = []
+    for turn, is_back, number in np.ndindex(3, 2, 12):
+        near, spare = 300 + turn, 310 + turn
+        ways = [[near, 320 + turn, *([330, 331] if number < 4 else [340 + 12 * turn + number])], [near, spare]][
+            :: (-1) ** is_back
+        ]
+        moment = zero + 20 + 10 * turn + 5 * is_back + number / 50
+        events.append(event(12 * turn + number, ways[1], "changed", stamp(moment), previous=ways[0]))
+        events += [event(2000 + len(events), ways[1], time=stamp(moment + 1))]
+    assert flapping(collector, events, 330) == []
+
+
 def test_a_flapping_links_losses_are_part_of_its_row(collector, zero):
     switches = chain(230, 2, loss=lambda times, sizes: (times > 19) & (times < 59) & (times % 10 > 9.5))
     (row,) = blame(collector, zero, switches, reroutes(zero, 230, 4))

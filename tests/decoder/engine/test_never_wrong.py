@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from recipe_ebpf.wire import KIND_URGENT
 from tests.support import flows
 from tests.support.codes import code_of
 
@@ -21,6 +22,13 @@ def paths_between_hosts(rng, count):
     hops = rng.integers(1, MAX_HOPS + 1, pairs[-1] + 1)[pairs]
     choices = rng.integers(2, size=(count, MAX_HOPS, 1)) ^ (rng.random((count, MAX_HOPS, 4)) < 0.25)
     return np.take_along_axis(switches, choices, axis=2).transpose(0, 2, 1), hops, pairs
+
+
+def sharing_marks(code, rng, packets, flow, paths):
+    """As in the urgent pointer: runs of packets have one hash, whichever paths they take."""
+    starts_run = (rng.random(len(flow)) < rng.choice([0.1, 0.3, 1], BATCH)[flow]) | (np.diff(flow, prepend=-1) > 0)
+    packets["hash"] = packets["hash"][np.maximum.accumulate(np.arange(len(flow)) * starts_run)]
+    packets["codeword"], packets["kind"] = flows.encode(code, paths, packets["hash"]), KIND_URGENT
 
 
 def troubled_flows(code, rng, length, by_degree):
@@ -42,6 +50,9 @@ def troubled_flows(code, rng, length, by_degree):
     packets = flows.records(code, rng, flow, paths[flow, taken], pairs[flow], by_degree=by_degree)
     noise = (fate == UNMARKED) | (fate == PARTLY_MARKED) & strays
     packets["codeword"][noise] = rng.integers(1 << 16, size=noise.sum())
+    if code.wire == 3:
+        sharing_marks(code, rng, packets, flow, paths[flow, taken])
+        packets["codeword"][noise] = flows.absorb(packets["hash"][noise], 1) >> np.uint64(48)
 
     used = np.zeros((BATCH, 4), bool)
     used[flow[~noise], taken[~noise]] = True
@@ -60,11 +71,13 @@ def troubled_flows(code, rng, length, by_degree):
         ("ss", "d", 200, 1),
         ("rs", "t", 60, 2),
         ("dense", "t", 80, 2),
+        ("rs", "t", 400, 3),
+        pytest.param("dense", "t", 900, 3, marks=pytest.mark.full),
     ],
 )
 def test_no_confirmed_path_is_one_that_the_flow_never_took(scheme, protocol, length, wire, size):
     code, rng, tally = code_of(scheme, MAX_HOPS, wire=wire), np.random.default_rng(6), Counter()
-    for batch in range(size(10_000, 100_000) // BATCH):
+    for batch in range(size(2500 if wire == 3 else 10_000, 100_000) // BATCH):
         packets, fates, took = troubled_flows(code, rng, length, protocol == "d")
         confirmed = set()
         for event in flows.decode(code, packets, known_paths=batch % 2 == 0):
@@ -90,3 +103,11 @@ def test_rs_confirms_within_two_more_distinct_packets_than_hops(hops):
     events = flows.decode(code, packets, known_paths=False)
     assert {flows.flow_number(event) for event in events if event.event == "confirmed"} == distinct
     assert len(distinct) > 950
+
+
+def test_a_burst_that_shares_one_spoiled_mark_is_no_lasting_trouble():
+    code, rng = code_of("rs", 8, wire=3), np.random.default_rng(0)
+    packets = np.repeat(flows.one_flow(code, rng, (1, 2, 3), 30), 100)
+    packets["kind"] = KIND_URGENT
+    packets["hops"][1000:1100] = code.max_hops + 1
+    assert [event.event for event in flows.decode(code, packets)] == ["decoded", "confirmed"]

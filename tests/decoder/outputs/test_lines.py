@@ -9,6 +9,7 @@ import pytest
 
 import recipe_decoder
 import recipe_events
+from recipe_decoder import Tunnel
 from recipe_decoder.engine import event_buffer
 from recipe_decoder.engine.columns import COLUMNS
 from recipe_decoder.engine.event_batch import EventBatch
@@ -23,6 +24,7 @@ from tests.support.codes import code_of
 from tests.support.collector import Collector, unpack_stored
 from tests.support.commands import command, run
 
+LONGEST_ADDRESS = ":".join(["abcd"] * 8)
 COUNT = 5000
 NAMES = ["a", "core 1", 'say "hi"', "back\\slash", "Zürich", "東京", "\u202eleft", "two\u2028lines", "é" * 200]
 
@@ -64,7 +66,10 @@ def batch(request):
         blocks = rng.integers(code.radix, size=blocks.shape, dtype=np.int32) >> rng.integers(16, size=blocks.shape)
     blocks[(rng.random(blocks.shape) < 0.1) & is_incomplete[:, None, None]] = event_buffer.UNKNOWN
     namer = Namer(partial_topology(code, rng, pool)) if form == "names" else None
-    return EventBatch(records, blocks.astype(np.int32).reshape(-1), code, namer)
+    tunnels = {1: Tunnel("ipip", "10.0.0.1", "10.0.0.2", 0), 9: Tunnel("geneve", "fd00::1", "fd00::2", 7)}
+    tunnels[0xFFFF] = Tunnel("vxlan", LONGEST_ADDRESS, LONGEST_ADDRESS, 2**32 - 1)
+    records["key"][:, wire.PORTS_WORD] |= rng.choice([0, *tunnels], COUNT).astype(np.uint64) << wire.TUNNEL_SHIFT
+    return EventBatch(records, blocks.astype(np.int32).reshape(-1), code, namer, tunnels=tunnels)
 
 
 def test_the_compiled_writer_gives_the_bytes_of_json_dumps(batch):
@@ -73,6 +78,10 @@ def test_the_compiled_writer_gives_the_bytes_of_json_dumps(batch):
 
 def as_text(event):
     notes = [f"{event.packets} packet{'s' * (event.packets != 1)}"]
+    if event.tunnel:
+        notes.append(
+            f"in {event.tunnel}{f' {event.vni}' if event.vni else ''} from {event.tunnel_src} to {event.tunnel_dst}"
+        )
     notes += [f"by {event.evidence}"] if event.evidence else []
     notes += [f"was {path_text(event.previous, event.previous_names)}"] if event.previous else []
     notes += ["LOOP"] if event.loop else []

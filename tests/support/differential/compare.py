@@ -15,6 +15,8 @@ from tests.support.differential.network import IDS, OPEN_PORT, Network
 from tests.support.differential.traffic import Run
 from tests.support.lab import Lab
 from tests.support.listener import listening
+from tests.support.overlay import checksum_errors
+from tests.support.urgent_packets import ALL_TUNNELS
 
 LEGS = {"eth1": "leg1", "eth2": "leg2"}
 _NO_FLOWS_REASON = ("not_ip", "multicast", "link_local", "icmp_control")
@@ -24,10 +26,11 @@ class Setting(NamedTuple):
     scheme: str
     wire: int
     mode: Mode
+    tunnels: tuple[str, ...] = ()
 
     @property
     def code(self):
-        return code_of(self.scheme, 8, wire=self.wire)
+        return code_of(self.scheme, 8, wire=self.wire, tunnels=self.tunnels)
 
     @property
     def takes_edge(self):
@@ -35,7 +38,8 @@ class Setting(NamedTuple):
 
     def __str__(self):
         mode = self.mode
-        return f"{self.scheme} wire {self.wire} {mode.hook} {mode.carrier}-{mode.protocol}" + " forward" * mode.forward
+        extras = " forward" * mode.forward + " tunnels" * bool(self.tunnels)
+        return f"{self.scheme} wire {self.wire} {mode.hook} {mode.carrier}-{mode.protocol}{extras}"
 
 
 SETTINGS = [
@@ -50,6 +54,12 @@ SETTINGS = [
     Setting("dense", 2, Mode(forward=True)),
     Setting("rs", 2, Mode("option")),
 ]
+ON_WIRE_3 = [
+    Setting("rs", 3, Mode(hook="tc")),
+    Setting("rs", 3, Mode(hook="tc"), ALL_TUNNELS),
+    Setting("dense", 3, Mode()),
+    Setting("rs", 3, Mode("option", hook="tc")),
+]
 
 
 def placements(network, setting):
@@ -58,7 +68,9 @@ def placements(network, setting):
     entrance = ("first", ["near"]) if design.first_is_switch else ("router", network.arrival)
     for node in IDS if design.first_is_switch else list(IDS)[1:]:
         edge = entrance[1] if design.edge and setting.takes_edge and node == entrance[0] else []
-        yield node, network.devices[node], edge, ["far"] * (design.reports_at_egress and node in LEGS.values())
+        below = network.underlay[node] if setting.tunnels else []
+        edge = edge + ["p2"] * ("p2" in below and bool(edge))
+        yield node, network.devices[node] + below, edge, ["far"] * (design.reports_at_egress and node in LEGS.values())
 
 
 class Seen:
@@ -115,15 +127,22 @@ def todays_product(network, setting):
 def must_be_traced(design, setting, flow):
     """Whether the manual promises a path for the flow."""
     on_ipid, at_tc = setting.mode.carrier == "ipid", setting.mode.hook == "tc"
-    if flow.kind not in ("small", "stream", "proxied") or (on_ipid and flow.family == 6):
+    at_tc |= setting.wire == 3  # On a veth.
+    in_urgent = setting.wire == 3 and flow.proto == "tcp" and (design.timestamps or flow.family == 6)
+    if flow.kind not in ("small", "stream", "proxied", "urgent") or (on_ipid and flow.family == 6 and not in_urgent):
         return False
+    on_ipid |= in_urgent
     if design.tool == "insists" or (flow.kind == "proxied" and not design.reports_at_egress):
         return False
     if design.tool == "redirects" and not design.reports_at_egress and not (on_ipid and at_tc):
         return False  # It skips the egress program, which puts the option back, and the receiver's XDP hook.
     if design.proxy == "syn" and (flow.family, flow.proto, flow.dport) == (4, "tcp", OPEN_PORT):
         return False
-    if design.edge and setting.takes_edge:  # Else a switch in mid-path has to guess whether it is the first.
+    if in_urgent and not setting.code.counts_hops:
+        return True
+    if (
+        design.edge and setting.takes_edge and not in_urgent
+    ):  # Else a switch in mid-path has to guess whether it is the first.
         return not on_ipid or not (design.resets_ttl or design.sender_ttl in (65, 66))
     return design.first_is_switch and design.sender_ttl in (64, 128) and not (on_ipid and design.resets_ttl)
 
@@ -165,6 +184,7 @@ def compare(design, settings, product=todays_product):
         for number in (0, 1):  # The first only teaches the routers their neighbours.
             with Run(network, number) as run:
                 expected = run.send()
+        errors_without_us = sum(checksum_errors(lab, node) for node in network.nodes.values())
         broken = [flow for flow, outcome in expected.items() if flow.proto != "udp" and not outcome.delivered]
         assert len(broken) <= 2, f"{broken} fail without us in {design}"
         expected = {flow: outcome for flow, outcome in expected.items() if flow not in broken}
@@ -175,4 +195,8 @@ def compare(design, settings, product=todays_product):
                 (kind, str(setting), *rest) for kind, *rest in _faults(design, setting, expected, run, outcomes, seen)
             ]
             paths += sum(kind == "confirmed" for _, kind, _ in seen.events)
+            if (
+                errors := sum(checksum_errors(lab, node) for node in network.nodes.values())
+            ) > errors_without_us * number:
+                faults.append(("checksum errors", str(setting), errors))
     return faults, paths

@@ -6,6 +6,7 @@ sender -- first -- router -- leg1 -- receiver
 
 import random
 from dataclasses import dataclass, replace
+from itertools import product
 
 from tests.support.commands import wait_for
 from tests.support.other_tools import OtherTool, add_syn_proxy, add_transparent_proxy
@@ -15,7 +16,7 @@ SOURCES = {4: [f"10.0.1.{n}" for n in range(10, 16)], 6: [f"fd00:1::{n}" for n i
 RECEIVER = {4: "10.0.9.1", 6: "fd00:9::1"}
 VIRTUAL = {4: "10.0.8.1", 6: "fd00:8::1"}  # DNAT turns it into the receiver.
 ROUTER = {4: "10.0.2.2", 6: "fd00:2::2"}
-OPEN_PORT, MARKED_PORT, CLOSED_PORT, PROXIED_PORT = 7000, 7001, 7002, 7003
+OPEN_PORT, MARKED_PORT, CLOSED_PORT, PROXIED_PORT, SIGNED_PORT = range(7000, 7005)
 
 LAYERS = ("bridge", "macvlan", "vxlan")
 MORE_LAYERS = ("vlan", "bond")  # Not every kernel has these, nor VRFs.
@@ -53,6 +54,7 @@ class Design:
     proxy: str | None = None  # For "syn" on the router, or a "transparent" one on the legs.
     timestamps: bool = True
     sack: bool = True
+    no_checksums: tuple[tuple[str, str], ...] = ()  # Nodes whose ports do not offload them, for "tx" or "rx".
 
     @classmethod
     def draw(cls, seed, layers=LAYERS, vrfs=False):
@@ -97,6 +99,7 @@ class Design:
             proxy=rng.choice([None, *proxies]),
             timestamps=coin(0.7),
             sack=coin(0.7),
+            no_checksums=tuple(one for one in product((*IDS, "receiver"), ("tx", "rx")) if coin(0.25)),
         )
 
     def target(self, family):
@@ -140,7 +143,8 @@ class Network:
         self.lab, self.design = lab, design
         self.nodes = {name: lab.namespace(name, name in IDS) for name in ("sender", *IDS, "receiver")}
         self.devices = {"first": ["near"], "router": [], "leg1": ["far"], "leg2": ["far"]}
-        self._tops = {}
+        self.underlay = {name: [] for name in IDS}  # The ports below tunnels.
+        self._tops, self._ports = {}, {name: [] for name in self.nodes}
         self._lines = {name: [] for name in self.nodes}
         self._lines["router"] += ["link add red up type vrf table 9"] * design.vrf
         self._plain_link("sender", "eth0", "first", "near", 1)
@@ -174,6 +178,8 @@ class Network:
             self.tool = OtherTool(self.nodes["router"], self.devices["router"], design.tool_side).attach(ahead=True)
 
     def _veth(self, one, name, other, peer, mtu):
+        self._ports[one].append(name)
+        self._ports[other].append(peer)
         self.lab.ip(
             self.nodes[one], f"link add {name} mtu {mtu} type veth peer name {peer} mtu {mtu} netns {self.nodes[other]}"
         )
@@ -197,6 +203,9 @@ class Network:
         self._lines[other] += far_lines
         self.devices["router"] += listed
         self.devices[other].append(far_devices[-1])
+        if "vxlan" in link.layers:
+            self.underlay["router"].append(name)
+            self.underlay[other].append("port")
         return listed
 
     def _route(self):
@@ -240,6 +249,9 @@ class Network:
                 "tso",
                 "on" if link.tso else "off",
             )
+        for node, side in design.no_checksums:
+            for port in self._ports[node]:
+                lab.run(self.nodes[node], "ethtool", "-K", port, side, "off")
         if not design.sender_offloads:
             lab.run(self.nodes["sender"], "ethtool", "-K", "eth0", "tx", "off")
         ttls = {"ipv4/ip_default_ttl": design.sender_ttl, "ipv6/conf/eth0/hop_limit": design.sender_ttl}

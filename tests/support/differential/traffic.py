@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from recipe_ebpf.kernel.netns import entered
 from tests.support import model
-from tests.support.differential.network import CLOSED_PORT, MARKED_PORT, OPEN_PORT, PROXIED_PORT, SOURCES
+from tests.support.differential.network import CLOSED_PORT, MARKED_PORT, OPEN_PORT, PROXIED_PORT, SIGNED_PORT, SOURCES
 
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 SMALL_PACKETS = 60  # Enough to confirm a path with any of the codes in use.
@@ -21,7 +21,7 @@ PATIENCE = 3.0
 
 _MTU_DISCOVER = {4: (socket.IPPROTO_IP, 10), 6: (socket.IPPROTO_IPV6, 23)}
 _FRAGMENT, _PROBE = 0, 3  # Both ignore what "too big" messages say, so one run does not depend on the last.
-_SO_RCVBUFFORCE, _ETH_P_ALL, _UDP_SEGMENT = 33, 3, 103
+_SO_RCVBUFFORCE, _ETH_P_ALL, _UDP_SEGMENT, _TCP_MD5SIG = 33, 3, 103, 14
 _PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmp"}
 _FIRST_PORT, _PORTS_IN_A_RUN = 10_000, 100
 
@@ -51,6 +51,11 @@ FLOWS = [
         Flow(family, "tcp", "stream", 2, MARKED_PORT),
     )
 ] + [Flow(family, "tcp", "proxied", 3, PROXIED_PORT) for family in FAMILIES]
+FLOWS += [
+    Flow(family, "tcp", *rest)
+    for family in FAMILIES
+    for rest in (("urgent", 4, MARKED_PORT), ("signed", 5, SIGNED_PORT))
+]
 
 
 class Outcome(NamedTuple):
@@ -123,6 +128,8 @@ class Run(ExitStack):
         client = self._client(flow, socket.SOCK_STREAM)
         client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if flow.kind == "signed":
+            _sign(client, self.design.target(flow.family))
         client.connect_ex((self.design.target(flow.family), flow.dport))
         if not (ready := select.select(listeners, [], [], PATIENCE)[0]):
             return False
@@ -130,6 +137,8 @@ class Run(ExitStack):
             self._ways[flow].add((self.network.proxies[ready[0]],))
         with ready[0].accept()[0] as server, client:
             rng = random.Random(1)
+            if flow.kind == "urgent" and not all(_interrupt(client, server, size) for size in (1, 700, 3000)):
+                return False
             pieces = [(client, server, 10), (server, client, 10)] * SMALL_PACKETS + [(client, server, 300_000)]
             # So that no old ACK is under way at the close. It would draw a reset that NAT takes for invalid.
             pieces.append((server, client, 10))
@@ -159,11 +168,15 @@ class Run(ExitStack):
         lab.set(nodes["sender"], {"ipv4/route/flush": 1, "ipv6/route/flush": 1})
         capture = self._socket("receiver", socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(_ETH_P_ALL))
         servers = [self._server(socket.SOCK_DGRAM, port) for port in (OPEN_PORT, MARKED_PORT, CLOSED_PORT)]
-        listeners = {port: self._server(socket.SOCK_STREAM, port) for port in (OPEN_PORT, MARKED_PORT)}
+        listeners = {port: self._server(socket.SOCK_STREAM, port) for port in (OPEN_PORT, MARKED_PORT, SIGNED_PORT)}
+        for flow in (flow for flow in FLOWS if flow.kind == "signed"):
+            _sign(listeners[SIGNED_PORT], "::ffff:" * (flow.family == 4) + SOURCES[flow.family][flow.source])
         delivered = defaultdict(frozenset)
         for listener in listeners.values():
             listener.listen()
         flows = [flow for flow in FLOWS if flow.kind != "proxied" or self.network.proxies]
+        if self.design.dnat or self.design.masquerade:  # The signature covers the addresses.
+            flows = [flow for flow in flows if flow.kind != "signed"]
         for flow in flows:
             untraced = count_untraced()
             if flow.proto == "udp":
@@ -191,3 +204,19 @@ def _carry(source, sink, data):
         sent += source.send(data[sent:]) if writable else 0
         received += sink.recv(1 << 20) if readable else b""
     return received == data
+
+
+def _sign(connection, peer):
+    family = socket.AF_INET6 if ":" in peer else socket.AF_INET
+    address = struct.pack("H6x" if ":" in peer else "H2x", family) + socket.inet_pton(family, peer)
+    connection.setsockopt(socket.IPPROTO_TCP, _TCP_MD5SIG, struct.pack("128s2xH4x80s", address, 3, b"key"))
+
+
+def _interrupt(source, sink, size):
+    """True if the last of so many bytes, and no other, arrives as urgent data."""
+    source.send(bytes(size - 1) + b"!", socket.MSG_OOB)
+    if not select.select([], [], [sink], PATIENCE)[2]:
+        return False
+    return sink.recv(1, socket.MSG_OOB) == b"!" and (
+        size == 1 or sink.recv(size - 1, socket.MSG_WAITALL) == bytes(size - 1)
+    )

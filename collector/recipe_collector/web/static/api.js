@@ -16,11 +16,21 @@ export async function request(question, parameters = []) {
     const headers = token ? { Authorization: `Bearer ${token}` } : {};
     answer = await fetch(`api/v1/${question}?${new URLSearchParams(parameters)}`, { headers });
   } catch {
-    throw new Refusal(0, "The collector does not answer. This is the last that it said; the page keeps trying.");
+    throw new Refusal(0, "The collector does not answer, so nothing is known. The page keeps trying.");
   }
   if (answer.status === 401) throw new Refusal(401, "This collector needs its read token.");
-  if (!answer.ok) throw new Refusal(answer.status, (await answer.json().catch(() => ({}))).detail ?? answer.statusText);
-  return answer;
+  if (answer.ok) return answer;
+  const { detail } = await answer.json().catch(() => ({}));
+  throw new Refusal(answer.status, detail ?? `A proxy answers ${answer.status} in place of the collector; check both.`);
 }
 
-export const ask = async (question, parameters) => (await request(question, parameters)).json();
+// The answer gets `note`, for what its rows cannot say, and `isCut` if there are more of them.
+export async function ask(question, parameters) {
+  const answer = await request(question, parameters);
+  const found = await answer.json().catch(() => {
+    throw new Refusal(0, "Something other than the collector answers; check the proxy in front of it.");
+  });
+  return Object.assign(found, { note: answer.headers.get("Recipe-Note"), isCut: answer.headers.has("Recipe-Next") });
+}
+
+export const askRows = (question, parameters, limit) => ask(question, [...parameters, ["ids", "text"], ["limit", limit]]);

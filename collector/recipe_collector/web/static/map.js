@@ -1,70 +1,132 @@
-// The network: the topology's switches and links, and whatever else the paths have shown.
+// Drawing the network. Switches, links and names keep their size on the screen, so zooming in makes room between them.
 
-import { besideNeighbours, byCoordinates, byTiers, usualSpacing } from "./layout.js";
+import { colourOf } from "./dom.js";
+import { positionsOf } from "./folding.js";
+import { WIDTHS, colourOfLevel } from "./scales.js";
 
-const NOW = "#0072b2";
-const WAS = "#d55e00";
-const SUSPECT = "#c8102e";
-const ROOMY = 36; // Pixels from a switch to the next. With less, only those that matter show their names.
+const SIDE = 1000;
 const STEP = 60;
+const LETTER = 6.6; // Pixels, roughly.
+const LINE = 15;
+const LONGEST_NAME = 28;
 
 // `unit` is the length in the drawing that takes one pixel, and `room` is 1, or less where switches are crowded.
-const style = (unit, room) =>
-  [
-    ["node", { label: room < 1 ? "" : "data(label)", width: 16 * unit * room, height: 16 * unit * room,
-      "background-color": "#39424e", color: "#1c2430", "font-size": 11.5 * unit, "text-valign": "bottom",
-      "text-margin-y": 3 * unit, "text-outline-color": "#f4f6f8", "text-outline-width": 2 * unit,
-      "text-max-width": 120 * unit, "text-wrap": "ellipsis" }],
-    ["node[flows = 0]", { "background-color": "#98a2b0" }],
-    ["edge", { width: (edge) => unit * Math.max(room * edge.data("width"), 0.7), "line-color": "#7d8898", "curve-style": "straight" }],
-    ["edge[flows = 0]", { "line-color": "#c3cad4" }],
-    [".dim", { opacity: 0.5 }],
-    ["edge.was, edge.now", { width: 6 * unit * Math.max(room, 0.6), "z-index": 2 }],
-    ["edge.was", { "line-color": WAS, "line-style": "dashed", "line-dash-pattern": [8 * unit, 4 * unit] }],
-    ["edge.now", { "line-color": NOW, "line-style": "solid", "z-index": 3 }],
-    ["node.was", { "background-color": WAS }],
-    ["node.now", { "background-color": NOW }],
-    ["edge.suspect", { width: 5 * unit, "line-color": SUSPECT, "line-style": "solid", "z-index": 5, opacity: 1,
-      "mid-source-arrow-shape": (edge) => (edge.data("backward") ? "triangle" : "none"), "mid-source-arrow-color": SUSPECT,
-      "mid-target-arrow-shape": (edge) => (edge.data("forward") ? "triangle" : "none"), "mid-target-arrow-color": SUSPECT,
-      "arrow-scale": 1.3 * Math.sqrt(unit), label: "data(loss)", color: SUSPECT, "font-size": 12 * unit, "font-weight": "bold",
-      "text-margin-y": -20 * unit, "text-wrap": "wrap", "text-outline-color": "#f4f6f8", "text-outline-width": 3 * unit }],
-    ["node.chosen, node.end, node.pointed", { label: "data(label)", width: 16 * unit, height: 16 * unit, opacity: 1, "z-index": 4 }],
-    ["node.suspect", { label: (node) => `${node.data("label")}\n${node.data("loss")}`, "text-wrap": "wrap", color: SUSPECT,
-      shape: "diamond", width: 24 * unit, height: 24 * unit, "background-color": SUSPECT, opacity: 1, "z-index": 5 }],
-    ["node.chosen", { "border-width": 3 * unit, "border-color": "#e69f00" }],
-    ["edge.chosen", { "underlay-color": "#e69f00", "underlay-padding": 6 * unit, "underlay-opacity": 0.7, opacity: 1 }],
+function style(unit, room) {
+  const [ink, bad, now, was, chosen, wash] = ["ink", "bad", "now", "was", "chosen", "wash"].map(colourOf);
+  const size = (pixels) => ({ width: pixels * unit, height: pixels * unit });
+  const text = { "font-size": 11.5 * unit, "text-background-color": wash, "text-background-opacity": 0.85, "text-wrap": "wrap" };
+  return [
+    ["node", { ...size(14 * room), ...text, "background-color": colourOf("faint"), color: ink, "text-valign": "bottom" }],
+    ["node.named", { label: "data(label)", "text-margin-y": (node) => node.data("offset") * unit, "z-index": 2 }],
+    ["node.group", { ...size(Math.max(22 * room, 10)), shape: "round-rectangle", "background-color": wash, "border-width": 2 * unit, "border-color": colourOf("faint") }],
+    ["edge", { "curve-style": "straight", width: unit }],
+    ...WIDTHS.map((width, level) => [`edge[level = ${level}]`, { width: width * unit, "line-color": colourOf(colourOfLevel(level)), "z-index": level }]),
+    ["edge[level = -1]", { "line-color": colourOf("quiet"), "line-style": "dashed", "line-dash-pattern": [3 * unit, 2 * unit] }],
+    ["edge.plain", { "line-color": colourOf("faint"), "line-opacity": 0.55, "line-style": "solid" }],
+    ["edge.was", { width: 5 * unit, "z-index": 6, "line-color": was, "line-opacity": 1, "line-style": "dashed", "line-dash-pattern": [8 * unit, 4 * unit] }],
+    ["edge.now", { width: 5 * unit, "z-index": 7, "line-color": now, "line-opacity": 1, "line-style": "solid" }],
+    ["node.notable", { ...size(13), "font-weight": "bold", "z-index": 4, "background-color": ink }],
+    ["node.was", { "background-color": was }],
+    ["node.now", { "background-color": now }],
+    ["edge.suspect", { ...text, width: 4.5 * unit, "line-color": bad, "line-opacity": 1, "line-style": "solid", "z-index": 9,
+      "mid-source-arrow-shape": (edge) => (edge.data("backward") ? "triangle" : "none"), "mid-source-arrow-color": bad,
+      "mid-target-arrow-shape": (edge) => (edge.data("forward") ? "triangle" : "none"), "mid-target-arrow-color": bad,
+      "arrow-scale": 1.2 * Math.sqrt(unit), label: "data(symptom)", color: bad, "font-weight": "bold",
+      "text-margin-y": (edge) => edge.data("offset") * unit }],
+    ["node.suspect", { ...size(22), shape: "diamond", color: bad, "background-color": bad }],
+    ["node.chosen", { "border-width": 4 * unit, "border-color": chosen }],
+    ["edge.chosen", { "underlay-color": chosen, "underlay-padding": 6 * unit, "underlay-opacity": 0.6 }],
   ].map(([selector, properties]) => ({ selector, style: properties }));
+}
 
-const edgeId = (one, other) => [one, other].sort().join("~");
+// The median distance from a node to the nearest other, in a sample of them.
+function usualSpacing(places) {
+  const nearest = (one) => places.reduce((least, other) => Math.min(least, Math.hypot(one.x - other.x, one.y - other.y) || Infinity), SIDE);
+  const distances = places.filter((_, number) => number % Math.ceil(places.length / 100) === 0).map(nearest);
+  return distances.sort((a, b) => a - b)[distances.length >> 1] ?? SIDE;
+}
+
+const overlaps = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
+export const shortened = (name) => (name.length > LONGEST_NAME ? `${name.slice(0, LONGEST_NAME - 1)}…` : name);
 
 export class NetworkMap {
-  constructor(container, onSwitch, onLink) {
-    this.graph = cytoscape({ container, style: style(1, 1), maxZoom: 20, autounselectify: true, boxSelectionEnabled: false });
-    this.graph.on("tap", "node", ({ target }) => onSwitch(target.id()));
-    this.graph.on("tap", "edge", ({ target }) => onLink(target.data("busier")));
-    this.graph.on("mouseover mouseout", "node", ({ target, type }) => target.toggleClass("pointed", type === "mouseover"));
+  constructor(container, onNode, onEdge) {
+    this.graph = cytoscape({ container, maxZoom: 60, autounselectify: true, autoungrabify: true, boxSelectionEnabled: false });
+    this.graph.on("tap", "node", ({ target }) => onNode(target.data()));
+    this.graph.on("tap", "edge", ({ target }) => onEdge(target.data()));
+    this.graph.on("mouseover mouseout", "node", ({ target, type }) => (container.title = type === "mouseover" ? target.data("name") : ""));
     this.graph.on("dragpan scrollzoom pinchzoom", () => (this.isMoved = true));
-    this.graph.on("zoom", () => {
+    this.graph.on("viewport", () => {
       clearTimeout(this.rescaling);
-      this.rescaling = setTimeout(() => this.#rescale(), 80);
+      this.rescaling = setTimeout(() => this.#rescale(), 100);
     });
     container.addEventListener("keydown", (event) => this.#steer(event));
     container.addEventListener("mousedown", () => container.focus({ preventScroll: true }));
-    new ResizeObserver(() => this.graph.resize() && !this.isMoved && this.fit()).observe(container);
+    new ResizeObserver(() => this.graph.resize() && !this.isMoved && this.nodes && this.fit()).observe(container);
   }
 
   fit() {
-    this.graph.fit(undefined, 30);
-    this.graph.zoom({ level: Math.min(this.graph.zoom(), 1.5), renderedPosition: this.#centre() });
+    const [width, height] = [Math.max(this.graph.width() - 110, 50), Math.max(this.graph.height() - 110, 50)];
+    const places = positionsOf(this.nodes, height / width);
+    const at = (node) => ({ x: SIDE * places.get(node.id()).x, y: SIDE * places.get(node.id()).y });
+    const points = this.graph.nodes().positions(at).map(at);
+    const [left, right, top, bottom] = ["x", "y"].flatMap((axis) => [Math.min, Math.max].map((end) => end(...points.map((one) => one[axis]))));
+    const zoom = Math.min(width / (right - left || SIDE), height / (bottom - top || 1));
+    const centre = this.#centre();
+    if (points.length) this.graph.viewport({ zoom, pan: { x: centre.x - (zoom * (left + right)) / 2, y: centre.y - (zoom * (top + bottom)) / 2 } });
+    this.spacing = usualSpacing(points);
     this.isMoved = false;
+    this.#rescale();
   }
 
-  // Switches, links and names keep their size on the screen, so zooming in makes room between them.
+  restyle() {
+    this.styledFor = null;
+    this.#rescale();
+  }
+
   #rescale() {
+    clearTimeout(this.rescaling);
     const zoom = this.graph.zoom();
-    const pixels = (this.spacing ?? ROOMY) * zoom;
-    this.graph.style(style(Math.min(1, Math.max(pixels / 70, 0.8)) / zoom, Math.max(Math.min(pixels / ROOMY, 1), 0.25)));
+    this.graph.batch(() => this.#placeNames());
+    if (this.styledFor !== `${zoom} ${this.spacing}`) {
+      this.graph.style(style(1 / zoom, Math.max(Math.min(((this.spacing ?? SIDE) * zoom) / 26, 1), 0.3)));
+    }
+    this.styledFor = `${zoom} ${this.spacing}`;
+  }
+
+  // What is wrong or chosen is always named, beside others if need be. The rest are named where there is room.
+  #placeNames() {
+    const taken = [];
+    const place = (part, text, { x, y }, offsets, isSure) => {
+      const lines = text.split("\n");
+      const half = (LETTER * Math.max(...lines.map((one) => one.length))) / 2 + (isSure ? 2 : 5);
+      const [lead, height] = part.isNode() ? [7, LINE * lines.length] : [(-LINE * lines.length) / 2, LINE * lines.length];
+      const boxAt = (offset) => ({ left: x - half, right: x + half, top: y + lead + offset, bottom: y + lead + offset + height });
+      const isInSight = x > 0 && y > 0 && x < this.graph.width() && y < this.graph.height();
+      const offset = offsets.find((one) => isInSight && !taken.some((box) => overlaps(box, boxAt(one)))) ?? (isSure ? offsets[0] : null);
+      if (offset !== null) taken.push(boxAt(offset));
+      if (offset !== null && part.data("offset") !== offset) part.data("offset", offset);
+      return offset !== null;
+    };
+    const isSparse = this.graph.nodes().length > 150; // Then a few names serve as landmarks.
+    const weight = (node) => 1e6 * node.hasClass("notable") + 1e3 * node.hasClass("group") + node.degree();
+    const nodes = this.graph.nodes().toArray().sort((a, b) => weight(b) - weight(a));
+    const notable = nodes.filter((node) => node.hasClass("notable"));
+    for (const { x, y } of notable.map((node) => node.renderedPosition())) taken.push({ left: x - 7, right: x + 7, top: y - 7, bottom: y + 7 });
+    const top = Math.min(...nodes.map((node) => node.position().y));
+    const above = (node) => -17 - LINE * node.data("label").split("\n").length;
+    const sides = (node) => (node.position().y === top ? [0, 1, 2].map((row) => above(node) - 16 * row) : [3, 19, 35]);
+    for (const node of notable) node.toggleClass("named", place(node, node.data("label"), node.renderedPosition(), [...sides(node), above(node)], true));
+    for (const edge of this.graph.edges(".suspect")) {
+      const ends = edge.connectedNodes().map((node) => node.renderedPosition());
+      const middle = { x: (ends[0].x + ends[1].x) / 2, y: (ends[0].y + ends[1].y) / 2 };
+      place(edge, edge.data("symptom"), middle, [-20, 20, -38, 38, -56, 56], true);
+    }
+    for (const node of nodes.slice(notable.length)) {
+      const hasRoom = !isSparse || taken.length < (this.graph.width() * this.graph.height()) / 14000;
+      const offsets = sides(node).slice(0, isSparse ? 1 : node.hasClass("group") ? 3 : 2);
+      node.toggleClass("named", hasRoom && place(node, node.data("label"), node.renderedPosition(), offsets, false));
+    }
   }
 
   #centre() {
@@ -82,69 +144,22 @@ export class NetworkMap {
     else this.fit();
   }
 
-  // Nothing is ever taken off, so that the picture holds still as the filters change.
-  show(topology, switches, links, suspects) {
-    const graph = this.graph;
-    const [nodes, edges] = [graph.nodes().length, graph.edges().length];
-    const find = (group, data) => graph.getElementById(data.id)[0] ?? graph.add({ group, data })[0];
-    const node = (id, name) => find("nodes", { id, label: name ?? id, flows: 0 });
-    const edge = ([source, target]) => {
-      node(source), node(target);
-      return find("edges", { id: edgeId(source, target), source, target, busier: [source, target], flows: 0, width: 1 });
-    };
+  // `parts` are Cytoscape's elements. The picture moves only if its nodes have changed.
+  show(nodes, parts) {
+    const [graph, wanted] = [this.graph, new Set(parts.map((part) => part.data.id))];
+    const hasSameNodes = nodes.length === graph.nodes().length && nodes.every((node) => graph.hasElementWithId(node.id));
+    const [kept, added] = [true, false].map((isThere) => parts.filter((part) => graph.hasElementWithId(part.data.id) === isThere));
     graph.batch(() => {
-      for (const one of topology.switches) node(one.id, one.name);
-      topology.links.forEach(edge);
-      graph.elements().data("flows", 0);
-      for (const one of switches) {
-        const found = node(one.switch, one.name);
-        found.data({ flows: one.flows, tier: Math.min(one.tier, found.data("tier") ?? Infinity) });
+      graph.elements().filter((part) => !wanted.has(part.id())).remove();
+      graph.add(added);
+      for (const { data, classes } of kept) {
+        const part = graph.getElementById(data.id);
+        const { id, source, target, ...facts } = data;
+        if (part.data("look") !== facts.look) part.data(facts).classes(classes);
       }
-      for (const one of links) {
-        const found = edge(one.link); // The busier direction comes first.
-        found.data(found.data("flows") ? { flows: found.data("flows") + one.flows } : { flows: one.flows, busier: one.link });
-      }
-      graph.$(".suspect").removeClass("suspect").removeData("loss forward backward");
-      for (const one of suspects) {
-        const found = one.place === "link" ? edge(one.link) : node(one.switch, one.name);
-        const way = one.place !== "link" ? null : (found.source().id() === one.link[0] ? "forward" : "backward");
-        found.addClass("suspect").data({ loss: [found.data("loss"), one.label].filter(Boolean).join("\n"), [way ?? "forward"]: true });
-      }
-      const most = graph.edges().max((one) => one.data("flows")).value;
-      graph.edges().forEach((one) => void one.data("width", 1 + 5 * Math.sqrt(one.data("flows") / (most || 1))));
     });
-    const hasCoordinates = topology.switches.some((one) => one.position);
-    if (graph.nodes().length > nodes || (graph.edges().length > edges && !hasCoordinates)) this.#arrange(topology, hasCoordinates);
-    return graph.nodes().length;
-  }
-
-  #arrange(topology, hasCoordinates) {
-    const nodes = this.graph.nodes();
-    const hasTiers = nodes.every((node) => node.data("tier") !== undefined);
-    const places = hasCoordinates ? byCoordinates(topology.switches) : hasTiers && byTiers(nodes);
-    if (places) {
-      nodes.forEach((node, turn) => void (places.has(node.id()) || places.set(node.id(), besideNeighbours(node, places, turn))));
-      nodes.positions((node) => places.get(node.id()));
-    } else {
-      // A force layout takes seconds from a few hundred switches on.
-      const name = nodes.length > 300 ? "breadthfirst" : "cose";
-      this.graph.layout({ name, animate: false, fit: false, randomize: true, idealEdgeLength: 70, circle: true }).run();
-    }
-    this.spacing = usualSpacing(nodes.map((node) => node.position()));
-    if (!this.isMoved) this.fit();
-    this.#rescale();
-  }
-
-  light(now, was, chosenSwitch, chosenLink) {
-    const graph = this.graph;
-    const parts = (path) => [...path, ...path.slice(1).map((hop, place) => edgeId(path[place], hop))];
-    const mark = (ids, name) => ids.forEach((id) => graph.getElementById(id).addClass(name).removeClass("dim"));
-    graph.batch(() => {
-      graph.elements().removeClass("now was chosen end").toggleClass("dim", now.length > 0);
-      mark(was.flatMap(parts), "was");
-      mark(now.flatMap(parts), "now");
-      mark(now.flatMap((path) => [path[0], path.at(-1)]), "end");
-      mark([chosenSwitch, chosenLink.length === 2 && edgeId(...chosenLink)].filter(Boolean), "chosen");
-    });
+    this.nodes = nodes;
+    if (hasSameNodes) this.#rescale();
+    else this.fit();
   }
 }

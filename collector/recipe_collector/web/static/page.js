@@ -1,180 +1,144 @@
-// Joins the URL, the collector, the map and the list.
+// Joins the URL, the collector and the page's three parts: the answer, the charts and the map.
 
-import { ask, request, useToken } from "./api.js";
-import { NetworkMap } from "./map.js";
-import { TABS, element, showRows, suspectLabel } from "./rows.js";
+import { between } from "./answers/between.js";
+import { flow, flows, moved, pathless, reroutes } from "./answers/flows.js";
+import { health } from "./answers/health.js";
+import { drops, links, paths, place, placeName } from "./answers/places.js";
+import { senders } from "./answers/senders.js";
+import { ask, askRows, useToken } from "./api.js";
+import { clearCharts, redrawCharts, showCharts } from "./charts.js";
+import { $, button, failure, link, paragraph, refill, say } from "./dom.js";
+import { restylePicture, setNetwork, setSuspects, showPicture, switches } from "./picture.js";
+import { showRange } from "./range.js";
+import { startSearch } from "./search.js";
 import * as view from "./view.js";
+import * as words from "./words.js";
 
 const REFRESH_MS = 3000;
-const TOPOLOGY_MS = 30000;
-const ROWS = 200;
-const MAP_ROWS = 20000;
-const NO_CHOICE = { row: null, path: null, was: null, ends: null };
-const AS_TEXT = ["ids", "text"];
+const STEPS = 240;
+// Those with a `title` are tabs, and the others stand `under` one.
+const VIEWS = {
+  health: { title: "Health", show: health },
+  changes: { title: "Changes", show: reroutes, isFiltered: true },
+  between: { title: "Why slow?", show: between },
+  flows: { title: "Flows", show: flows, isFiltered: true },
+  pathless: { title: "No path", show: pathless, isFiltered: true },
+  paths: { title: "Paths", show: paths, isFiltered: true },
+  links: { title: "Links", show: links, isFiltered: true },
+  drops: { title: "Drops", show: drops },
+  senders: { title: "Senders", show: senders },
+  moved: { under: "changes", show: moved, isFiltered: true },
+  flow: { under: "flows", show: flow },
+  place: { show: place },
+};
+const FILTERS = { src: "From", dst: "To", prefix: "Address", port: "Port", proto: "Protocol", vni: "VNI" };
 
-const $ = (id) => document.getElementById(id);
-const fields = [...$("filters").elements].filter((field) => field.name);
-const tab = () => (Object.hasOwn(TABS, view.current().get("tab")) ? view.current().get("tab") : "flows");
+const viewName = () => (Object.hasOwn(VIEWS, view.get("view")) ? view.get("view") : "health");
 
-let topology = null;
-let topologyTime = 0;
 let turn = 0;
 let timer;
-
-const nameOf = (id) => topology?.switches.find((one) => one.id === id)?.name ?? id;
-const inAnyCase = (text) => topology?.switches.find((one) => one.name.toLowerCase() === text.toLowerCase());
-const idOf = (text) =>
-  text.startsWith("id:") ? text.slice(3) : (topology?.switches.find((one) => one.name === text) ?? inAnyCase(text))?.id ?? text;
-const addressOf = (id) => (nameOf(id) === id || nameOf(id).startsWith("id:") ? `id:${id}` : nameOf(id));
-
-const map =
-  window.cytoscape &&
-  new NetworkMap(
-    $("map"),
-    (id) => view.change({ ...NO_CHOICE, through: addressOf(id), link: null }),
-    (link) => view.change({ ...NO_CHOICE, link: link.map((id) => `id:${id}`), through: null }),
-  );
-
-function say(id, text) {
-  $(id).textContent = text ?? "";
-  $(id).hidden = !text;
-}
-
-const button = (text, onclick) => element("button", { type: "button", onclick }, text);
-
-function showChoice() {
-  const now = view.current();
-  const [link, ends, lit, was] = [now.getAll("link"), now.getAll("ends"), view.lit("path"), view.lit("was")];
-  const actions = [];
-  if (link.length === 2) {
-    actions.push(button(`Link ${link.map((one) => nameOf(idOf(one))).join(" > ")} ✕`, () => view.change({ link: null })));
-    actions.push(button("Other direction", () => view.change({ ...NO_CHOICE, link: link.toReversed() })));
-  }
-  if (ends.length === 2) {
-    const between = { ...NO_CHOICE, tab: "paths", src: ends[0], dst: ends[1], through: null, link: null };
-    actions.push(button("Shares between these two ends", () => view.change(between)));
-  }
-  const focused = [...$("chosen").children].indexOf(document.activeElement);
-  $("chosen").replaceChildren(...actions);
-  $("chosen").hidden = !actions.length;
-  actions[focused]?.focus();
-  map?.light(lit, was, now.has("through") && idOf(now.get("through")), link.map(idOf));
-  const spelled = (path) => path.map(nameOf).join(" > ");
-  const one = lit.length === 1 ? `Blue: ${spelled(lit[0])}.` : `Blue: ${lit.length} paths.`;
-  $("legend").textContent = lit.length
-    ? one + (was.length ? ` Dashed orange, before: ${spelled(was[0])}.` : "")
-    : "A link's width shows its flows, and red that it loses packets. Click a switch or a link to list them.";
-}
+let about;
+let ofRange = {}; // The findings and the map, which only another range or a refresh changes.
+let findings = null;
 
 function showControls() {
-  for (const field of fields) {
-    if (field.type === "checkbox") field.checked = view.current().has(field.name);
-    else field.value = view.current().get(field.name) ?? "";
-  }
-  for (const one of $("tabs").children) one.setAttribute("aria-current", one.dataset.tab === tab());
-  $("download").hidden = ["decoders", "agents"].includes(tab());
+  const { under, isFiltered } = VIEWS[viewName()];
+  const going = findings?.filter((one) => one.ongoing !== false).length;
+  const tabs = Object.entries(VIEWS).filter(([, one]) => one.title).map(([name, { title }]) => {
+    const anywhere = name === "health" ? { link: null, through: null } : {};
+    const tab = link({ ...view.FRESH, ...anywhere, view: name }, name === "health" && going ? "bad" : "", title, name === "health" && going && ` (${going})`);
+    if (name === (under ?? viewName())) tab.ariaCurrent = "page";
+    return tab;
+  });
+  refill($("tabs"), tabs);
+  const chip = (text, values) => button(`${text} ✕`, () => view.change({ ...values, page: null }), { ariaLabel: `Remove the filter: ${text}` });
+  const chips = [
+    placeName() && viewName() !== "place" && chip(placeName(), { link: null, through: null }),
+    view.pick(isFiltered ? Object.keys(FILTERS) : []).map(([key, value]) => chip(`${FILTERS[key]} ${value}`, { [key]: null })),
+  ];
+  refill($("chosen"), chips);
+  $("chosen").hidden = !$("chosen").children.length;
+  $("charted").textContent = placeName() ?? "The whole network";
+  document.title = `${going ? `(${going}) ` : ""}recipe-collector`;
 }
 
-function alertOn(name, remark) {
-  const textContent = TABS[name].title + (remark ? ` (${remark})` : "");
-  Object.assign($("tabs").querySelector(`[data-tab=${name}]`), { textContent, className: remark ? "silent" : "" });
-}
-
-async function load(mine) {
-  if (!topology?.switches.length || Date.now() - topologyTime > TOPOLOGY_MS) {
-    [topology, topologyTime] = [await ask("topology"), Date.now()];
-    $("switches").replaceChildren(...topology.switches.map((one) => element("option", { value: one.name })));
-  }
-  const forMap = [...view.mapFilters(), AS_TEXT, ["limit", MAP_ROWS]];
-  const [decoders, agents, blame, switches, links, asked] = await Promise.all([
-    ask("decoders"),
-    ask("agents", [["brief", true]]),
-    ask("blame", [...view.lossFilters(), AS_TEXT, ["limit", ROWS]]).catch((error) => {
-      if (tab() === "blame") throw error;
-      return Object.assign([], { failed: true }); // A range that is too long for it must not hide the rest.
-    }),
-    ask("switches", forMap),
-    ask("links", forMap),
-    ["decoders", "agents", "blame"].includes(tab()) ? null : ask(tab(), [...view.rowFilters(tab()), AS_TEXT, ["limit", ROWS]]),
-  ]);
-  const looked = tab() === "blame" && !blame.length ? await ask("coverage", view.lossFilters()) : null;
-  if (mine !== turn) return;
-  const rows = asked ?? { decoders, agents, blame }[tab()];
-  const amiss = agents.filter((one) => one.state === "silent" || one.shares_id || one.other_code).length;
-  alertOn("agents", amiss && `${amiss} amiss`);
-  const silent = decoders.filter((one) => one.silent).length;
-  const offBeat = decoders.filter((one) => one.wrong_clock).length;
-  alertOn("decoders", silent ? `${silent} silent` : offBeat && `${offBeat} with a wrong clock`);
-  alertOn("blame", blame.failed ? "unknown" : blame.length);
-  const drawn = map?.show(topology, switches, links, blame.map((one) => ({ ...one, label: suspectLabel(one) })));
-  if (map) say("map-note", drawn ? "" : "No path yet. Run a decoder with --collector, or send a file of events.");
-  showRows($("rows"), tab(), rows, view.current().get("row"), view.change);
-  say("empty", rows.length ? "" : [TABS[tab()].empty, ...(looked?.seen ?? []), ...(looked?.unseen ?? [])].join("\n"));
-  $("count").textContent = rows.length === ROWS ? `The first ${ROWS}` : `${rows.length} in all`;
-  showChoice();
-}
-
-async function refresh() {
-  const [mine, start] = [++turn, performance.now()];
+// Each part shows its own answer or its own error, as soon as it has either.
+async function refresh(isNewView) {
+  const [mine, start, range] = [++turn, performance.now(), String(view.range())];
   clearTimeout(timer);
-  try {
-    await load(mine);
-    if (mine !== turn) return;
-    say("error", "");
-    $("login").hidden = true;
-  } catch (error) {
-    if (mine !== turn) return;
-    say("error", error.message);
-    $("login").hidden = error.status !== 401;
+  const ifCurrent = (show) => (found) => mine === turn && show(found);
+  const failed = (show) => ifCurrent((error) => (($("login").hidden = error.status !== 401), show(error)));
+  if (!isNewView || ofRange.range !== range || ofRange.hasFailed) {
+    ofRange = { range, blame: askRows("blame", [...view.range(), ["hosts", true]], 200), network: ask("map", view.wholeRange()) };
   }
-  // A store that is slow to answer is asked less often.
-  if (!view.current().has("paused")) timer = setTimeout(tick, Math.max(REFRESH_MS, 4 * (performance.now() - start)));
+  const { blame, network } = ofRange;
+  const series = askRows("series", [...view.wholeRange(), ...view.pick(view.PLACE)], STEPS);
+  const answer = async () => {
+    about ??= await ask("about");
+    $("version").textContent = about.version;
+    $("login").hidden = true;
+    if (placeName() || view.get("first")) await network.catch(() => {}); // For the names.
+    const showEarly = ifCurrent((parts) => isNewView && refill($("answer"), parts));
+    return VIEWS[viewName()].show({ about, blame, series, showEarly });
+  };
+  const setFindings = (found) => ((findings = found), setSuspects(found ?? []), showControls());
+  const noteFailure = (show) => failed((error) => ((ofRange.hasFailed = true), show(error)));
+  await Promise.all([
+    blame.then(ifCurrent(setFindings), noteFailure(() => setFindings(null))),
+    network.then(ifCurrent((found) => (setNetwork(found), showControls())), noteFailure((error) => setNetwork(null, error))),
+    series.then(ifCurrent(showSeries), failed((error) => (clearCharts(paragraph("error", error.message)), say("chart-note", "")))),
+    answer().then(ifCurrent((parts) => (isNewView || !isInUse($("answer"))) && refill($("answer"), parts))).catch(failed((error) => refill($("answer"), failure(error)))),
+  ]).finally(() => {
+    if (mine !== turn) return;
+    document.body.ariaBusy = false;
+    // A store that is slow to answer is asked less often.
+    if (!view.current().has("paused")) timer = setTimeout(tick, Math.max(REFRESH_MS, 4 * (performance.now() - start)));
+  });
 }
+
+function showSeries(rows) {
+  if (!$("charts").matches(":active")) showCharts(rows, Boolean(placeName()));
+  const isDecoded = rows.some((row) => row.source === "decoders") && placeName();
+  say("chart-note", rows.note ? words.sentence(rows.note) : isDecoded && "No agent counts here. This is what decoders saw on the paths through it, so the loss may lie elsewhere.");
+}
+
+const isInUse = (part) => part.matches(":active") || part.querySelector("select:focus, input:not([type=checkbox]):focus");
 
 function tick() {
-  if (document.hidden || $("rows").matches(":active")) timer = setTimeout(tick, REFRESH_MS);
-  else refresh();
+  if (document.hidden) timer = setTimeout(tick, REFRESH_MS);
+  else refresh(false);
 }
 
-function applyFilters(event) {
-  event.preventDefault();
-  const values = fields.map((field) => [field.name, field.type === "checkbox" ? (field.checked ? "1" : null) : field.value.trim()]);
-  view.change(Object.fromEntries(values));
-}
-
-async function download() {
-  try {
-    const answer = await request(tab(), [...view.rowFilters(tab()), ["format", "csv"], ["limit", MAP_ROWS]]);
-    const href = URL.createObjectURL(await answer.blob());
-    element("a", { href, download: `${tab()}.csv` }).click();
-    URL.revokeObjectURL(href);
-  } catch (error) {
-    say("error", error.message);
+let shownView;
+function openView() {
+  view.adoptEarlierLink();
+  document.body.ariaBusy = true;
+  if (shownView !== viewName()) {
+    refill($("answer"), paragraph("note", "Loading…"));
+    $("answer").scrollTop = 0;
   }
+  shownView = viewName();
+  showRange();
+  showControls();
+  showPicture();
+  refresh(true);
 }
 
-for (const [name, { title }] of Object.entries(TABS)) {
-  $("tabs").append(button(title, () => view.change({ tab: name })));
-  $("tabs").lastChild.dataset.tab = name;
-}
-$("filters").addEventListener("submit", applyFilters);
-$("filters").addEventListener("change", (event) => event.target.type !== "text" && applyFilters(event));
-$("clear").onclick = () => view.change(Object.fromEntries([...view.current().keys()].map((key) => [key, null])));
-$("download").onclick = download;
 $("login").onsubmit = (event) => {
   event.preventDefault();
   useToken(event.target.token.value.trim().replace(/[^!-~]/g, "?"));
   event.target.reset();
-  refresh();
+  openView();
 };
-$("rows").addEventListener("keydown", (event) => {
+$("answer").addEventListener("keydown", (event) => {
   const item = event.target.closest("li");
   const next = { ArrowDown: item?.nextElementSibling, ArrowUp: item?.previousElementSibling }[event.key];
   if (next) event.preventDefault(), next.firstChild.focus();
 });
-addEventListener("keydown", (event) => event.key === "Escape" && view.change(NO_CHOICE));
-for (const name of ["viewchange", "popstate"]) addEventListener(name, () => (showControls(), showChoice(), refresh()));
+addEventListener("keydown", (event) => event.key === "Escape" && view.change({ row: null, path: null, was: null }));
+for (const name of ["viewchange", "popstate"]) addEventListener(name, openView);
+matchMedia("(prefers-color-scheme: dark)").onchange = () => (redrawCharts(), restylePicture());
 
-if (!map) say("map-note", "This installation lacks the graph library. Install it again with an npm registry in reach.");
-showControls();
-refresh();
+$("unloaded").remove();
+startSearch(switches);
+openView();

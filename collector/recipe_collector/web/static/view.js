@@ -1,38 +1,56 @@
 // What is shown lives in the URL, so that a view can be shared, and Back works.
 
-const TIME = ["since", "until"];
-const RANGE = [...TIME, "src", "dst", "port", "proto", "provisional"];
-const PLACE = ["through", "link"];
+export const DEFAULT_RANGE = "1h";
+export const ALL_TIME = "all";
+export const OF_FLOWS = ["src", "dst", "prefix", "port", "proto", "vni", "provisional"];
+export const PLACE = ["through", "link"];
+// These belong to one answer, and go when another is opened.
+export const FRESH = Object.fromEntries(
+  ["row", "path", "was", "ends", "flow", "left", "joined", "first", "last", "sort", "page", "more"].map((key) => [key, null]),
+);
 
 export const current = () => new URLSearchParams(location.search);
+export const get = (key) => current().get(key);
 
 // A value of null removes the key, and an array repeats it.
-export function change(values) {
+export function changed(values) {
   const view = current();
   for (const [key, value] of Object.entries(values)) {
     view.delete(key);
     for (const one of [value ?? []].flat()) if (one !== "") view.append(key, one);
   }
+  return view;
+}
+
+export function change(values) {
+  const view = changed(values);
   if (view.toString() !== current().toString()) history.pushState(null, "", `?${view}`);
   dispatchEvent(new Event("viewchange"));
 }
 
-// The page shows local times, so a time of day that is typed into it is local too.
-function zoned(text) {
-  if (!/^((today|yesterday) )?\d{1,2}(:\d\d){1,2}$/i.test(text)) return text;
-  const minutes = -new Date().getTimezoneOffset();
-  const two = (number) => String(Math.floor(number)).padStart(2, "0");
-  return `${text}${minutes < 0 ? "-" : "+"}${two(Math.abs(minutes) / 60)}:${two(Math.abs(minutes) % 60)}`;
+// The earlier page had `tab` for `view`, and opened on the flows of all time.
+export function adoptEarlierLink() {
+  const now = current();
+  if (now.has("view") || !["tab", "row", "path", ...OF_FLOWS, ...PLACE].some((key) => now.has(key))) return;
+  const renamed = { changes: "moved", blame: "health", decoders: "senders" };
+  const tab = now.get("tab") ?? "flows";
+  const view = Object.hasOwn(renamed, tab) ? renamed[tab] : tab;
+  history.replaceState(null, "", `?${changed({ view, tab: null, since: now.get("since") ?? ALL_TIME })}`);
 }
 
-const pick = (keys) =>
-  [...current()].filter(([key]) => keys.includes(key)).map(([key, text]) => [key, TIME.includes(key) ? zoned(text) : text]);
+export const pick = (keys) => [...current()].filter(([key]) => keys.includes(key));
 
-// The map keeps the whole network in sight when a switch or link is chosen.
-export const mapFilters = () => pick([...RANGE, "active"]);
-export const lossFilters = () => pick(TIME);
-export const rowFilters = (tab) =>
-  pick({ blame: TIME, drops: [...TIME, ...PLACE], changes: [...RANGE, ...PLACE] }[tab] ?? [...RANGE, ...PLACE, "active"]);
+export function range() {
+  const [since, until] = [get("since"), get("until")];
+  if (since === ALL_TIME || (until && !since)) return pick(["until"]);
+  return [["since", since ?? DEFAULT_RANGE], ...pick(["until"])];
+}
+
+// For the answers that would otherwise take the last hour.
+export const wholeRange = () => (range().some(([key]) => key === "since") ? range() : [["since", "1970-01-01"], ...range()]);
+
+export const toLink = (ends) => ({ ...FRESH, view: "place", link: ends.map((id) => `id:${id}`), through: null });
+export const toSwitch = (id) => ({ ...FRESH, view: "place", through: `id:${id}`, link: null });
 
 // Paths to light up, as lists of IDs.
 export const lit = (key) => current().getAll(key).map((path) => path.split("-"));

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from recipe_codes.arrays import Ints, Record, Records
 from recipe_codes.hashing import absorb, pick
 from recipe_common.jit import compiled, entry_point
+from recipe_ebpf.wire import PORTS_WORD, TUNNEL_SHIFT
 
 INCOMING, OUTGOING, EITHER_WAY = range(3)
 # Where and how an observation was captured. `digest` is the same in every copy, whatever NAT did.
@@ -26,10 +27,11 @@ def _progress(one: Record, other: Record, seen: Record, other_seen: Record) -> i
         return 1 if one.direction == OUTGOING else -1
     same_source = seen.flow[0] == other_seen.flow[0] and seen.flow[1] == other_seen.flow[1]
     same_target = seen.flow[2] == other_seen.flow[2] and seen.flow[3] == other_seen.flow[3]
+    same_ports = not (seen.flow[PORTS_WORD] ^ other_seen.flow[PORTS_WORD]) << np.uint64(64 - TUNNEL_SHIFT)
     if one.port == other.port:
         return 0
     if one.ttl == other.ttl:  # A bridge and its port, say.
-        return 1 if same_source and same_target and seen.flow[4] == other_seen.flow[4] else 0
+        return 1 if same_source and same_target and same_ports else 0
     is_routed = one.direction == EITHER_WAY and (same_source or same_target)
     return 0 if not is_routed else 1 if one.ttl + 1 == other.ttl else -1 if other.ttl + 1 == one.ttl else 0
 

@@ -13,7 +13,7 @@ COOKED_DIRECTION, COOKED_TYPE, COOKED_SIZE = 1, 14, 16
 COOKED_V2_TYPE, COOKED_V2_PORT, COOKED_V2_DIRECTION, COOKED_V2_SIZE = 0, 4, 10, 20
 
 IPV4_LENGTH, IPV4_ID, IPV4_FRAGMENT, IPV4_TTL, IPV4_PROTO, IPV4_SRC, IPV4_DST, IPV4_SIZE = 2, 4, 6, 8, 9, 12, 16, 20
-DONT_FRAGMENT, FRAGMENT_BITS, FIRST_MULTICAST_OCTET = 0x4000, 0x3FFF, 224
+DONT_FRAGMENT, FRAGMENT_BITS, FRAGMENT_OFFSET, FIRST_MULTICAST_OCTET = 0x4000, 0x3FFF, 0x1FFF, 224
 IPV4_OPTION_TYPE, IPV4_OPTION_LENGTH, IPV4_MARK = 20, 21, 22
 
 IPV6_PAYLOAD_LENGTH, IPV6_NEXT, IPV6_TTL, IPV6_SRC, IPV6_DST, IPV6_SIZE = 4, 6, 7, 8, 24, 40
@@ -27,7 +27,9 @@ MARK_CODEWORD, MARK_NONCE, MARK_HOP, MARK_DEGREE, MARK_SIZE = 0, 2, 4, 5, 6
 
 SPORT, DPORT = 0, 2
 TCP_SEQUENCE, TCP_ACKNOWLEDGEMENT, TCP_OFFSET, TCP_FLAGS, TCP_WINDOW, TCP_CHECKSUM, TCP_SIZE = 4, 8, 12, 13, 14, 16, 20
-FIN, SYN, RST, PSH, ACK = 1, 2, 4, 8, 16
+TCP_URGENT = 18
+FIN, SYN, RST, PSH, ACK, URG = 1, 2, 4, 8, 16, 32
+END_OF_OPTIONS, PAD, MSS, TIMESTAMPS, MD5, AO, TIMESTAMPS_SIZE = 0, 1, 2, 8, 19, 29, 10
 # If the options start with two pads and the timestamps, as RFC 7323 recommends.
 TIMESTAMPS_FIRST, TCP_STAMP, STAMPED_TCP_SIZE = 0x0101080A, 24, 32
 
@@ -65,3 +67,14 @@ def ipv4_header_size(ip: Bytes) -> int:
 @compiled
 def tcp_header_size(tcp: Bytes) -> int:
     return 4 * (signed(tcp[TCP_OFFSET]) >> 4)
+
+
+@compiled
+def ttl_of(ip: Bytes) -> int:
+    return signed(ip[IPV4_TTL if ip_version(ip) == 4 else IPV6_TTL])
+
+
+@compiled
+def hops_before(ttl: int) -> int:
+    """As packet.h counts them."""
+    return -ttl & 63 if ttl <= 128 else 255 - ttl

@@ -15,15 +15,17 @@ from recipe_codes.arrays import Bytes, Records
 from recipe_codes.code import Code
 from recipe_common.errors import RecipeError
 from recipe_common.files import FilePath
+from recipe_decoder.engine.tunnel_numbers import TunnelTable
 from recipe_decoder.sources import NO_SEGMENTS, Arrivals
 from recipe_decoder.sources.capture import copies, frames, parsing, segments, tallies
 from recipe_decoder.sources.capture.containers import DamageError, Pcap, Pcapng, recognise
 from recipe_decoder.sources.capture.scope import keep_in_scope
+from recipe_decoder.sources.capture.tunnels import watch_tunnels
 from recipe_ebpf import wire
 
 Warn = Callable[[str], None]
 
-ENOUGH_SNAP_LENGTH = 160
+ENOUGH_SNAP_LENGTH, ENOUGH_FOR_TUNNELS = 160, 512
 _CHUNK = 1 << 20
 _BATCH = 16_384
 _PAUSE_SECONDS = 0.5
@@ -57,18 +59,18 @@ def _chunks(path: FilePath) -> Iterator[bytes]:
             raise RecipeError(f"cannot read {path}: {error.strerror}; check the path") from None
 
 
-def _reading(code: Code) -> frames.Reading:
+def _reading(code: Code, tunnels: TunnelTable) -> frames.Reading:
     flows = np.zeros(segments.SLOTS, segments.FLOW_MEMORY)
     sample_below = wire.sample_threshold(code.scope)
     rules = np.uint64(code.salt), sample_below, code.wire, code.counts_hops, code.max_hops
-    return frames.Reading(*rules, flows, np.zeros(1, np.int64))
+    return frames.Reading(*rules, flows, np.zeros(1, np.int64), watch_tunnels(code.tunnels, tunnels))
 
 
 class _Stream:
     """Records of one kind from frames, with each packet once."""
 
-    def __init__(self, code: Code, record: np.dtype[Any], convert: Callable[..., int]) -> None:
-        self._reading, self._convert, self.last_copies = _reading(code), convert, copies.LastCopies(record)
+    def __init__(self, code: Code, tunnels: TunnelTable, record: np.dtype[Any], convert: Callable[..., int]) -> None:
+        self._reading, self._convert, self.last_copies = _reading(code, tunnels), convert, copies.LastCopies(record)
         self._out, self._sightings = np.zeros(_BATCH, record), np.zeros(_BATCH, copies.SIGHTING)
         self.counts = np.zeros(parsing.OUTCOMES, np.int64)
 
@@ -78,21 +80,26 @@ class _Stream:
 
 
 def read_arrivals(
-    code: Code, path: FilePath, warn: Warn, untraced: Counter[str] | None = None, counts_traffic: bool = False
+    code: Code,
+    path: FilePath,
+    warn: Warn,
+    untraced: Counter[str] | None = None,
+    counts_traffic: bool = False,
+    tunnels: TunnelTable | None = None,
 ) -> Iterator[Arrivals]:
     """Each is valid until the next is asked for. The packets that give no observation add to `untraced`."""
     untraced = Counter() if untraced is None else untraced
-    for arrivals in _read_all(code, path, warn, untraced, counts_traffic):
+    for arrivals in _read_all(code, path, warn, untraced, counts_traffic, tunnels or TunnelTable()):
         in_scope = keep_in_scope(arrivals.observations, code.scope)
         untraced["out_of_scope"] += len(arrivals.observations) - len(in_scope)
         yield arrivals._replace(observations=in_scope)
 
 
 def _read_all(
-    code: Code, path: FilePath, warn: Warn, untraced: Counter[str], counts_traffic: bool
+    code: Code, path: FilePath, warn: Warn, untraced: Counter[str], counts_traffic: bool, tunnels: TunnelTable
 ) -> Iterator[Arrivals]:
-    found, observing = np.zeros(_BATCH, frames.FRAME), _Stream(code, wire.OBSERVATION, frames.observe_frames)
-    counting = _Stream(code, wire.SEGMENT, tallies.count_frames) if counts_traffic else None
+    found, observing = np.zeros(_BATCH, frames.FRAME), _Stream(code, tunnels, wire.OBSERVATION, frames.observe_frames)
+    counting = _Stream(code, tunnels, wire.SEGMENT, tallies.count_frames) if counts_traffic else None
     container: Pcap | Pcapng | None = None
     counts, rest, until = observing.counts, b"", 0
 
@@ -130,10 +137,12 @@ def _read_all(
     if container is None:
         raise RecipeError(f"{path} is not a pcap or pcapng capture; make one with `tcpdump -w`")
     untraced.update(dict(zip(parsing.REASONS, counts[parsing.NOT_IP :].tolist(), strict=True)))
-    _explain(path, container.link_types, counts.tolist(), warn)
+    _explain(
+        path, container.link_types, counts.tolist(), ENOUGH_FOR_TUNNELS if code.tunnels else ENOUGH_SNAP_LENGTH, warn
+    )
 
 
-def _explain(path: FilePath, link_types: set[int], counts: list[int], warn: Warn) -> None:
+def _explain(path: FilePath, link_types: set[int], counts: list[int], snap_length: int, warn: Warn) -> None:
     """Say why packets went unused. If none could be used for such a cause, that is an error."""
     problems = []
     if foreign := link_types - set(parsing.LINK_TYPES):
@@ -141,7 +150,7 @@ def _explain(path: FilePath, link_types: set[int], counts: list[int], warn: Warn
     if counts[parsing.SNAPPED]:
         problems.append(
             f"the snap length is too short for the packet hash in {counts[parsing.SNAPPED]} packets; "
-            f"capture with `-s {ENOUGH_SNAP_LENGTH}` or more"
+            f"capture with `-s {snap_length}` or more"
         )
     if problems and not counts[parsing.OBSERVED]:
         raise RecipeError(f"{path}: {problems[0]}")
@@ -159,4 +168,4 @@ def compile_readers() -> None:
     for container in (pcap, Pcapng()):
         container.scan(nothing, found)
     for record, convert in ((wire.OBSERVATION, frames.observe_frames), (wire.SEGMENT, tallies.count_frames)):
-        _Stream(Code("rs", 1), record, convert).take(nothing, found, True)
+        _Stream(Code("rs", 1), TunnelTable(), record, convert).take(nothing, found, True)

@@ -27,12 +27,12 @@ FLOW_MEMORY = np.dtype(
 )
 
 _LARGEST_MTU, _SMALLEST_SEGMENT, _LONG_BURST = 9216, 200, 8
-_END_OF_OPTIONS, _NO_OPERATION, _MSS = 0, 1, 2
+_WITHOUT_TUNNEL = (1 << wire.TUNNEL_SHIFT) - 1  # Each direction of a flow has its own.
 
 
 @compiled
 def _recall(memory: Records, source: Word, target: Word, ports: int) -> Record:
-    flow = absorb(absorb(absorb(source, 0), target), ports)
+    flow = absorb(absorb(absorb(source, 0), target), ports & _WITHOUT_TUNNEL)
     slot = memory[pick(absorb(flow, 0), len(memory))]
     if slot.flow != flow:
         slot.flow = flow
@@ -69,9 +69,9 @@ def was_left_unmarked(memory: Records, flow: Words, ident: int, proto: int, push
 def note_handshake(memory: Records, flow: Words, tcp: Bytes) -> None:
     """Each end's offer limits both directions: it tells the MTU of that end's own link."""
     at, end = h.TCP_SIZE, min(h.tcp_header_size(tcp), len(tcp))
-    while at + 4 <= end and tcp[at] not in (_END_OF_OPTIONS, _MSS):
-        at += 1 if tcp[at] == _NO_OPERATION else max(tcp[at + 1], 2)
-    if at + 4 <= end and tcp[at] == _MSS:
+    while at + 4 <= end and tcp[at] not in (h.END_OF_OPTIONS, h.MSS):
+        at += 1 if tcp[at] == h.PAD else max(tcp[at + 1], 2)
+    if at + 4 <= end and tcp[at] == h.MSS:
         # As it would be with IPv4's shorter header.
         offer = h.big(tcp, at + 2, 2) + (h.IPV6_SIZE - h.IPV4_SIZE) * (flow[wire.SOURCE_WORD] != 0)
         for state in (recall(memory, flow), _recall_reverse(memory, flow)):

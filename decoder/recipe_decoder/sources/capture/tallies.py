@@ -6,7 +6,7 @@ from recipe_decoder.sources.capture import headers as h
 from recipe_decoder.sources.capture import segments
 from recipe_decoder.sources.capture.frames import Reading, identify, locate
 from recipe_decoder.sources.capture.headers import big
-from recipe_decoder.sources.capture.parsing import PARSED, Packet, is_jumbo, parse
+from recipe_decoder.sources.capture.parsing import ALL, ALL_OF_WIRE_3, PARSED, Packet, is_jumbo, parse
 from recipe_ebpf import wire
 from recipe_ebpf.records import BYTES, DATA_PACKETS, PACKETS, TRAIN_PACKETS
 
@@ -60,12 +60,12 @@ def _count(reading: Reading, packet: Packet, seen: Record) -> None:
 @entry_point
 def count_frames(reading: Reading, data: Bytes, frames: Records, out: Records, sightings: Records, counts: Ints) -> int:
     """As `observe_frames`, but for traced and untraced packets alike."""
-    found = 0
+    found, wanted = 0, ALL_OF_WIRE_3 if reading.wire == 3 else ALL
     for frame in frames:
-        captured = data[frame.start : frame.start + frame.captured]
-        outcome, packet = parse(captured, max(frame.length, frame.captured), frame.link, out[found], False)
+        captured, length = data[frame.start : frame.start + frame.captured], max(frame.length, frame.captured)
+        outcome, packet = parse(reading.watched, captured, length, frame.link, out[found], wanted)
         counts[outcome] += 1
-        if outcome == PARSED:
+        if outcome == PARSED and not packet.is_cut:
             out[found].time = frame.time
             _count(reading, packet, out[found])
             identify(reading, packet, sightings[found])

@@ -1,5 +1,6 @@
 /* The `ipid` carrier as a packet leaves: report it, or spoil a mark that would mislead. See carrier.h. */
 #pragma once
+#include "ipsec.h"
 #include "mark.h"
 
 /* Later switches must not take a packet for new if its TTL was reset here, nor for whole if we missed our turn. */
@@ -7,14 +8,6 @@ INLINE void spoil_ipid(const struct packet *pkt)
 {
 	if (select_ipid(pkt, true) == TRACEABLE)
 		write_ipid(pkt, is_merged(pkt) ? UNMARKED_ID : spoiled_field(ipid_hash(pkt->digest)));
-}
-
-/* What IPsec decrypts passes the tc hook again, but not XDP. */
-INLINE bool came_around_xdp(context *ctx)
-{
-	struct bpf_xfrm_state state;
-
-	return INGRESS_AT_XDP && !bpf_skb_get_xfrm_state(ctx, 0, &state, sizeof(state), 0);
 }
 
 /* Where hops go uncounted, nothing else would show that this router is missing from the path. */

@@ -55,7 +55,7 @@ INLINE void leave(const struct packet *pkt, const struct port *out, bool is_note
 	if (is_noted) {
 		bool may_carry = !is_border && note_is(note, NOTE_TRACED | NOTE_PASSED_OVER);
 		enum counter room = hide_value(may_carry ? find_room_here(pkt, out) : untraced_no_room);
-		bool fits_mark = (WIRE == 2 && is_tcp(pkt)) || (pkt->digest == note->digest && !is_merged(pkt));
+		bool fits_mark = (WIRE >= 2 && is_tcp(pkt)) || (pkt->digest == note->digest && !is_merged(pkt));
 
 		carries = depart_with_option(note, is_border, room, hide_value(fits_mark), pkt->ttl, wire_length(pkt));
 	} else if (has_option(pkt) && is_border) { /* It was bridged, or came by a port that has no switch. */
