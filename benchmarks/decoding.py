@@ -2,7 +2,9 @@
 
 import json
 import os
+import signal
 import tempfile
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -21,7 +23,7 @@ from tests.support.lab import Lab
 from tests.support.packets import ipv4
 
 PACKETS = 8_000_000
-RING_PACKETS = 600_000
+RING_PACKETS, BURST = 600_000, 40_000
 CONCURRENT = 10_000
 OUTPUT = "output"
 SCHEME, MAX_HOPS = "qps", 59
@@ -91,7 +93,7 @@ def _from_captures(folder: Path, code: Path) -> Iterator[Row]:
     yield (as_json := Row("capture, 5 hops", "M/s", rate("5 hops", PACKETS), tcpdump, Target(0.75)))
     yield Row("capture, 5 hops, once started", "M/s", once_started("5 hops"), tcpdump)
     for name in routes:
-        target = Target(0.7) if name in ("text", "JSON with --topology") else None
+        target = None if name.endswith("--multipath") else Target(0.7)
         yield Row(f"capture, 5 hops, {name}", "M/s", rate(name, PACKETS), as_json, target)
     yield (one := Row("capture, 5 hops, --workers 1", "M/s", rate("--workers 1", PACKETS)))
     yield Row("capture, 5 hops, --workers 2", "M/s", rate("--workers 2", PACKETS), one, Target(1.6))
@@ -108,8 +110,20 @@ def _cpu_seconds(pid: int) -> float:
     return sum(int(task.read_text().split()[0]) for task in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
 
 
-def _ring_rate(lab: Lab, namespace: str, code: Path, records: NDArray[np.uint8], flows: int, *options: object) -> float:
-    """Codewords for each second of the daemon's processor time, from `ready` until every flow has its event."""
+def _ring_rate(
+    lab: Lab,
+    namespace: str,
+    code: Path,
+    records: NDArray[np.uint8],
+    flows: int,
+    *options: object,
+    is_busy: bool = False,
+) -> float:
+    """Codewords for each second of the daemon's processor time, from `ready` until every flow has its event.
+
+    We can feed it only a few percent of what it takes, so it wakes for each small batch with cold caches. To make it
+    busy, it is held while the ring fills.
+    """
     with tempfile.NamedTemporaryFile() as out:
         arguments = command("decoder", "run", code, "--dev", "left", "--json", "--idle", 1, *options)
         daemon, output = lab.start(namespace, *arguments, stdout=out), Path(out.name)
@@ -117,8 +131,13 @@ def _ring_rate(lab: Lab, namespace: str, code: Path, records: NDArray[np.uint8],
         with entered(namespace):
             (sink,) = Survey().ingress
         before = _cpu_seconds(daemon.pid)
-        for record in records:
-            sink.program.test_run(record[16:].tobytes())
+        for start in range(0, len(records), BURST):
+            if is_busy:
+                daemon.send_signal(signal.SIGSTOP)
+            for record in records[start : start + BURST]:
+                sink.program.test_run(record[16:].tobytes())
+            daemon.send_signal(signal.SIGCONT)
+            time.sleep(0.1 * is_busy)
         wait_for(lambda: output.read_bytes().count(b'"incomplete"') == flows)
         wait_for(lambda: not any(code.parent.glob("spool/0*")), 60)
         seconds = _cpu_seconds(daemon.pid) - before
@@ -128,7 +147,7 @@ def _ring_rate(lab: Lab, namespace: str, code: Path, records: NDArray[np.uint8],
     return len(records) / seconds / 1e6
 
 
-def _from_the_ring(code: Path) -> Iterator[Row]:
+def _from_the_ring(code: Path, from_a_capture: Row) -> Iterator[Row]:
     with Lab() as lab:
         namespace = lab.namespace("sink")
         lab.ip(namespace, "link add left type veth peer name right")
@@ -140,8 +159,10 @@ def _from_the_ring(code: Path) -> Iterator[Row]:
             numbers = interleaved(RING_PACKETS, CONCURRENT, hops - 1)
             records = pcap_records(code_of(SCHEME, MAX_HOPS), hops, numbers)
             runs[name] = partial(_ring_rate, lab, namespace, code, records, numbers.max() + 1, *options)
-        samples = interleave(runs, 3)
-    yield (plain := Row("ring buffer, 5 hops", "M/s", samples["5 hops"], target=Target(0.5)))
+        runs["busy"] = partial(runs["5 hops"], is_busy=True)
+        samples = interleave(runs, len(from_a_capture.samples))
+    yield (plain := Row("ring buffer, 5 hops", "M/s", samples["5 hops"], from_a_capture, Target(0.6)))
+    yield Row("ring buffer, 5 hops, kept busy", "M/s", samples["busy"], from_a_capture)
     yield Row("ring buffer, 5 hops, --collector", "M/s", samples["5 hops, --collector"], plain, Target(0.7))
     yield Row("ring buffer, 59 hops", "M/s", samples["59 hops"])
 
@@ -162,6 +183,6 @@ def _memory(folder: Path, code: Path) -> Iterator[Row]:
 
 def measure(folder: Path) -> Iterator[Row]:
     code = code_file(folder, SCHEME, MAX_HOPS)
-    yield from _from_captures(folder, code)
-    yield from _from_the_ring(code)
+    yield from (rows := list(_from_captures(folder, code)))
+    yield from _from_the_ring(code, next(row for row in rows if row.name == "capture, 5 hops"))
     yield from _memory(folder, code)

@@ -32,7 +32,7 @@ IPV4_MAPPED = bytes(10) + b"\xff\xff"  # Comes before an IPv4 address in a flow.
 # For --traffic. tally.h sets the first four flags.
 SEGMENT_FIRST, SEGMENT_NUMBERED, SEGMENT_SYN, SEGMENT_ACK = 1, 2, 4, 8
 SEGMENT_SWEPT = 16  # No packet, but a tally as it stands.
-SEGMENT_CAPTURED = 32  # No tally, but every packet has a record.
+SEGMENT_CAPTURED = 32  # No tally, but every packet has a record. `expected` is its acknowledgement.
 LARGEST_JUMP, LARGEST_WINDOW = 1 << 26, 1 << 30
 
 # Inside other records a flow is a row of words, quick to compare and to hash. The last has all but the addresses.

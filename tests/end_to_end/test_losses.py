@@ -12,12 +12,13 @@ from recipe_ebpf import wire
 from recipe_ebpf.kernel.ring import Ring
 from recipe_ebpf.programs import new_sink
 from tests.support.codes import code_of
-from tests.support.commands import command, invoke, json_lines, run
+from tests.support.commands import command, invoke, json_lines, run, wait_for
 from tests.support.lab import Chain
 from tests.support.tcp import MS, MSS, frame_of, stream
 from tests.support.traffic import transfer
 from tests.support.tun import tun_cable
 
+LAST_WORD = b"the last"
 pytestmark = pytest.mark.kernel
 
 DROP = "table inet t { chain f { type filter hook forward priority 0; iifname left %s counter drop; }; }"
@@ -192,10 +193,10 @@ def test_a_capture_gives_the_same_counts_although_the_sink_samples(lab, code_fil
     chain.load(code_of("rs", 8), Mode(carrier))
     lab.run(chain.routers[1], "nft", "-f", "-", input=DROP % ONE_IN_A_HUNDRED)
     events = lab.decoder(chain.dst, code_file("rs", 8), "--keep-marks", "--traffic", "0.2", "--listen", "9464")
-    tcpdump = lab.tcpdump(chain.dst, capture, "-i", "left", "-s", "160", "--nano")
+    tcpdump = lab.tcpdump(chain.dst, capture, "-i", "left", "-s", "160", "--nano", "--packet-buffered")
     transfer(chain, 15, family)
-    chain.ping(30, family=family)
-    lab.run(chain.src, "ping", "-c3", "-i.1", "-t1", chain.target[family], check=False)  # Time for the last to arrive.
+    chain.ping(30, "-p", LAST_WORD.hex(), family=family)
+    wait_for(lambda: capture.read_bytes().count(LAST_WORD * 4) == 2 * 30)  # With the replies.
     assert re.search(r"sampled_out_total [1-9]", lab.fetch(chain.dst, 9464, "/metrics"))
     tcpdump.terminate()
     assert "\n0 packets dropped" in tcpdump.stderr.read()

@@ -9,12 +9,10 @@ from recipe_common.jit import compiled, entry_point, prefetch, signed
 from recipe_common.jit_reference import by_reference
 from recipe_decoder.engine import causes, ending, event_buffer, flow, marks, table
 from recipe_decoder.engine.arena import has_room
-from recipe_decoder.engine.memory import LOOK_AHEAD, Engine, Part, finds_length, owner
+from recipe_decoder.engine.memory import CACHE_LINE, LOOK_AHEAD, Engine, Part, finds_length, owner
 from recipe_decoder.engine.multipath import sorting
 from recipe_ebpf.wire import SEEN_SYN, SEEN_UNMARKED
 from recipe_events.flows import Cause
-
-_LINE = 64
 
 
 @compiled
@@ -27,12 +25,12 @@ def _anticipate(engine: Engine, observations: Records, done: int, hashed: int) -
         hashed += 1
     slot = signed(buckets[upcoming[done + 4 & LOOK_AHEAD - 1]])
     for line in range(3):
-        prefetch(flows[slot:].ctypes.data + np.uint64(line * _LINE))
+        prefetch(flows[slot:].ctypes.data + np.uint64(line * CACHE_LINE))
     prefetch(arena.starts[owner(slot, Part.ATTEMPT) :].ctypes.data)
     slot = signed(buckets[upcoming[done + 2 & LOOK_AHEAD - 1]])
     attempt = arena.words[arena.starts[owner(slot, Part.ATTEMPT)] :]
     for line in range(min(2 + flows[slot].hops // 6, 12)):
-        prefetch(attempt.ctypes.data + np.uint64(line * _LINE))
+        prefetch(attempt.ctypes.data + np.uint64(line * CACHE_LINE))
     return hashed
 
 

@@ -17,6 +17,7 @@ from recipe_decoder.engine.event_buffer import EventBuffer, Post, post
 from recipe_decoder.engine.table import Table
 
 LOOK_AHEAD = 8  # Packets. Three take about as long as a cache miss.
+CACHE_LINE = 64
 
 
 class Part(IntEnum):

@@ -100,8 +100,9 @@ class Hints:
 
     def with_remedies(self, untraced: Mapping[str, int]) -> dict[str, int]:
         """The counts that are more than chance, and that somebody could do something about."""
-        # One field in 65,536 is 0, or the ID of an unmarked packet, by chance.
-        by_chance = dict.fromkeys(("merged", *["unmarked"] * (self._setup().code.wire > 2)), self._traced() // 10_000)
+        # One field in 65,536 is 0, or the ID of an unmarked packet, by chance. On wire 1 a burst's worth may follow it.
+        wire, traced = self._setup().code.wire, self._traced()
+        by_chance = {"merged": traced // (200 if wire == 1 else 10_000), "unmarked": traced // 10_000 * (wire > 2)}
         counts = {reason: untraced.get(reason, 0) for reason in remedies(self._setup())}
         return {reason: count for reason, count in counts.items() if count >= HINT_AFTER + by_chance.get(reason, 0)}
 

@@ -11,7 +11,8 @@ const LINE = 15;
 const LONGEST_NAME = 28;
 
 // `unit` is the length in the drawing that takes one pixel, and `room` is 1, or less where switches are crowded.
-function style(unit, room) {
+// `clarity` is the same for links, which fade as they grow many.
+function style(unit, room, clarity) {
   const [ink, bad, now, was, chosen, wash] = ["ink", "bad", "now", "was", "chosen", "wash"].map(colourOf);
   const size = (pixels) => ({ width: pixels * unit, height: pixels * unit });
   const text = { "font-size": 11.5 * unit, "text-background-color": wash, "text-background-opacity": 0.85, "text-wrap": "wrap" };
@@ -22,10 +23,12 @@ function style(unit, room) {
     ["edge", { "curve-style": "straight", width: unit }],
     ...WIDTHS.map((width, level) => [`edge[level = ${level}]`, { width: width * unit, "line-color": colourOf(colourOfLevel(level)), "z-index": level }]),
     ["edge[level = -1]", { "line-color": colourOf("quiet"), "line-style": "dashed", "line-dash-pattern": [3 * unit, 2 * unit] }],
-    ["edge.plain", { "line-color": colourOf("faint"), "line-opacity": 0.55, "line-style": "solid" }],
+    ["edge[level < 1]", { "line-opacity": Math.sqrt(clarity) }],
+    ["edge.plain", { "line-color": colourOf("faint"), "line-opacity": 0.55 * clarity, "line-style": "solid" }],
     ["edge.was", { width: 5 * unit, "z-index": 6, "line-color": was, "line-opacity": 1, "line-style": "dashed", "line-dash-pattern": [8 * unit, 4 * unit] }],
     ["edge.now", { width: 5 * unit, "z-index": 7, "line-color": now, "line-opacity": 1, "line-style": "solid" }],
     ["node.notable", { ...size(13), "font-weight": "bold", "z-index": 4, "background-color": ink }],
+    ["node.at-fault", { "background-color": bad }],
     ["node.was", { "background-color": was }],
     ["node.now", { "background-color": now }],
     ["edge.suspect", { ...text, width: 4.5 * unit, "line-color": bad, "line-opacity": 1, "line-style": "solid", "z-index": 9,
@@ -86,10 +89,10 @@ export class NetworkMap {
 
   #rescale() {
     clearTimeout(this.rescaling);
-    const zoom = this.graph.zoom();
+    const [zoom, nodes, links] = [this.graph.zoom(), this.graph.nodes().length, this.graph.edges().length];
     this.graph.batch(() => this.#placeNames());
     if (this.styledFor !== `${zoom} ${this.spacing}`) {
-      this.graph.style(style(1 / zoom, Math.max(Math.min(((this.spacing ?? SIDE) * zoom) / 26, 1), 0.3)));
+      this.graph.style(style(1 / zoom, Math.max(Math.min(((this.spacing ?? SIDE) * zoom) / 26, 1), 0.3), Math.min(links > 0 ? (1.6 * nodes) / links : 1, 1) ** 1.2));
     }
     this.styledFor = `${zoom} ${this.spacing}`;
   }
@@ -102,8 +105,8 @@ export class NetworkMap {
       const half = (LETTER * Math.max(...lines.map((one) => one.length))) / 2 + (isSure ? 2 : 5);
       const [lead, height] = part.isNode() ? [7, LINE * lines.length] : [(-LINE * lines.length) / 2, LINE * lines.length];
       const boxAt = (offset) => ({ left: x - half, right: x + half, top: y + lead + offset, bottom: y + lead + offset + height });
-      const isInSight = x > 0 && y > 0 && x < this.graph.width() && y < this.graph.height();
-      const offset = offsets.find((one) => isInSight && !taken.some((box) => overlaps(box, boxAt(one)))) ?? (isSure ? offsets[0] : null);
+      const isInSight = (box) => box.left > 0 && box.top > 0 && box.right < this.graph.width() && box.bottom < this.graph.height();
+      const offset = offsets.find((one) => isInSight(boxAt(one)) && !taken.some((box) => overlaps(box, boxAt(one)))) ?? (isSure ? offsets[0] : null);
       if (offset !== null) taken.push(boxAt(offset));
       if (offset !== null && part.data("offset") !== offset) part.data("offset", offset);
       return offset !== null;
@@ -114,7 +117,7 @@ export class NetworkMap {
     const notable = nodes.filter((node) => node.hasClass("notable"));
     for (const { x, y } of notable.map((node) => node.renderedPosition())) taken.push({ left: x - 7, right: x + 7, top: y - 7, bottom: y + 7 });
     const top = Math.min(...nodes.map((node) => node.position().y));
-    const above = (node) => -17 - LINE * node.data("label").split("\n").length;
+    const above = (node) => -20 - LINE * node.data("label").split("\n").length;
     const sides = (node) => (node.position().y === top ? [0, 1, 2].map((row) => above(node) - 16 * row) : [3, 19, 35]);
     for (const node of notable) node.toggleClass("named", place(node, node.data("label"), node.renderedPosition(), [...sides(node), above(node)], true));
     for (const edge of this.graph.edges(".suspect")) {

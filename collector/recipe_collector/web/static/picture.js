@@ -56,7 +56,7 @@ function marks() {
     return found.get(id);
   };
   const markPath = (path, name) => {
-    for (const id of path) mark(id, name === "now" || name === "was" ? `notable ${name}` : "notable");
+    for (const id of path) mark(id, `notable ${{ suspect: "at-fault", chosen: "" }[name] ?? name}`);
     return path.slice(1).map((hop, place) => mark(edgeId(path[place], hop), name));
   };
   for (const key of ["was", "path"]) for (const path of view.lit(key)) markPath(path, key === "path" ? "now" : key);

@@ -3,17 +3,17 @@
 import * as words from "./words.js";
 
 const LOSS_STEPS = [1e-5, 1e-3, 1e-2];
-const middle = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+const rankedAt = (values, share) => values.toSorted((a, b) => a - b)[Math.floor(share * values.length)];
 
 // Each gives the column of the map's answer, and from the known values the three steps between the levels.
 export const SCALES = {
   loss: { figure: () => "loss", steps: () => LOSS_STEPS, spell: () => words.percent },
   load: {
     figure: (links) => (links.bytes ? "bytes" : "flows"),
-    steps: (values) => [0.25, 0.5, 0.75].map((share) => share * values.reduce((most, value) => Math.max(most, value), 1)),
+    steps: (values) => [0.75, 0.9, 0.97].map((share, level) => Math.max(rankedAt(values, share), (1.1 + level / 10) * rankedAt(values, 0.5), 1)),
     spell: (links) => (links.bytes ? words.size : (flows) => words.count(Math.ceil(flows), "flow")),
   },
-  delay: { figure: () => "delay", steps: (values) => [2, 5, 20].map((times) => times * middle(values)), spell: () => words.duration },
+  delay: { figure: () => "delay", steps: (values) => [2, 5, 20].map((times) => times * rankedAt(values, 0.5)), spell: () => words.duration },
 };
 
 export const WIDTHS = [1, 2, 3.2, 4.6];

@@ -6,12 +6,13 @@ import numpy as np
 
 from recipe_codes.arrays import Ints, Record, Records, Word
 from recipe_codes.hashing import absorb
-from recipe_common.jit import compiled, entry_point, signed
+from recipe_common.jit import compiled, entry_point, prefetch, signed
 from recipe_common.jit_reference import by_reference
 from recipe_decoder.engine import table
 from recipe_decoder.engine.event_buffer import SPAN_BITS, Post
+from recipe_decoder.engine.memory import CACHE_LINE, LOOK_AHEAD
 from recipe_decoder.engine.traffic import gaps, unsure
-from recipe_ebpf.records import AMOUNTS, PACKETS
+from recipe_ebpf.records import AMOUNTS, DATA_PACKETS, PACKETS, TRAIN_PACKETS
 from recipe_ebpf.wire import FLOW_WORDS, SEGMENT_CAPTURED, SEGMENT_FIRST, SEGMENT_NUMBERED, SEGMENT_SWEPT
 
 # What is known of the way of a flow's packets that are not booked yet.
@@ -19,6 +20,7 @@ SEARCHING, ON_PATH, IN_DOUBT, ON_SEVERAL = range(4)
 ENTRIES, CLOCK, PATHLESS, CLOSED_UP_TO = range(4)  # The places in `Books.counts`.
 
 WAIT_FOR_ORIGINAL_NS = 100_000_000  # Longer than any reordering, and short beside an interval.
+_TRAIN_NS = 100_000_000  # tally.h counts this in the kernel's ticks.
 _ENTRY_CAPACITY = 16_384  # Python empties them when they are full, so this only sets how often.
 _MOST_ENTRIES_AT_ONCE = 4  # One step books two flows at most: one that is evicted, and the packet's own.
 _NOBODY = 2**63 - 1  # As `first_span` of a free slot, so that no span is its own.
@@ -47,12 +49,15 @@ _ACCOUNT = np.dtype(
         ("first_span", "i8"),  # Those before it belong to an earlier flow in this slot.
         ("tallied", "i8", AMOUNTS),  # As far as the sink's tally has been taken over.
         ("latest", "u4", AMOUNTS),  # Kept apart, as this packet may be the first on a new path.
+        ("data_time", "i8"),  # Of its last captured packet with payload.
+        ("data_acknowledgement", "u4"),
         *gaps.SEQUENCE_FIELDS,
         ("queue", "u1"),
         ("state", "u1"),
     ],
     align=True,
 )
+_ACCOUNT_BYTES = _ACCOUNT.itemsize
 
 
 class Books(NamedTuple):
@@ -61,11 +66,14 @@ class Books(NamedTuple):
     entries: Records  # All zeros until it is posted.
     counts: Ints
     idle_ns: int
+    upcoming: Ints  # The buckets of the next segments, in a ring.
 
 
 def new_books(max_flows: int, idle_ns: int) -> Books:
     flows, counts = table.new_table(max_flows, _ACCOUNT), np.zeros(4, np.int64)
-    return Books(flows, gaps.new_spans(), np.zeros(_ENTRY_CAPACITY, ENTRY), counts, idle_ns)
+    return Books(
+        flows, gaps.new_spans(), np.zeros(_ENTRY_CAPACITY, ENTRY), counts, idle_ns, np.zeros(LOOK_AHEAD, np.int64)
+    )
 
 
 @entry_point
@@ -160,15 +168,26 @@ def _open_account(books: Books, seen: Record, bucket: int) -> int:
     slot = table.insert(books.table, seen.flow, bucket)
     flow = books.table.flows[slot]
     flow.first_span, flow.doubted_at = books.spans.counts[gaps.MADE] + 1, -1
-    flow.is_numbered = flow.syn_time = 0
+    flow.is_numbered = flow.syn_time = flow.data_time = 0
     for amount in range(AMOUNTS):
         flow.tallied[amount] = seen.earlier[amount]
     return slot
 
 
 @compiled
-def _take_segment(books: Books, seen: Record) -> None:
-    bucket = table.anticipate(books.table, seen.flow)
+def _anticipate(books: Books, segments: Records, taken: int, hashed: int) -> int:
+    """Fetch the next segments' buckets, and then their accounts. Returns the new `hashed`."""
+    while hashed < min(taken + LOOK_AHEAD, len(segments)):
+        books.upcoming[hashed & LOOK_AHEAD - 1] = table.anticipate(books.table, segments[hashed].flow)
+        hashed += 1
+    slot = signed(books.table.buckets[books.upcoming[taken + LOOK_AHEAD // 2 & LOOK_AHEAD - 1]])
+    for line in range(0, _ACCOUNT_BYTES, CACHE_LINE):
+        prefetch(books.table.flows[slot:].ctypes.data + np.uint64(line))
+    return hashed
+
+
+@compiled
+def _take_segment(books: Books, seen: Record, bucket: int) -> None:
     slot = signed(table.find(books.table, seen.flow, bucket))
     if seen.flags & SEGMENT_SWEPT and (not slot or seen.earlier[PACKETS] <= books.table.flows[slot].tallied[PACKETS]):
         return
@@ -186,6 +205,10 @@ def _take_segment(books: Books, seen: Record) -> None:
         for amount in range(AMOUNTS):
             flow.unbooked[amount] += seen.earlier[amount] - flow.tallied[amount] * goes_on
             flow.latest[amount], flow.tallied[amount] = seen.own[amount], seen.earlier[amount] + seen.own[amount]
+    if seen.flags & SEGMENT_CAPTURED and seen.own[DATA_PACKETS]:  # As tally.h finds the first packet of a train.
+        follows = flow.data_acknowledgement == seen.expected and seen.time - flow.data_time <= _TRAIN_NS
+        flow.latest[TRAIN_PACKETS] -= not follows
+        flow.data_acknowledgement, flow.data_time = seen.expected, seen.time
     if seen.flags & SEGMENT_NUMBERED:
         gaps.follow(books.spans, slot, flow, seen)
 
@@ -227,7 +250,7 @@ def advance(whole: Books, segments: Records, notices: Records, closing: int) -> 
     Returns how many of each it took, and whether it is done. If not, the entries are full.
     """
     books = by_reference(whole)
-    counts, taken, noticed = books.counts, 0, 0
+    counts, taken, noticed, hashed = books.counts, 0, 0, 0
     while counts[ENTRIES] + _MOST_ENTRIES_AT_ONCE <= len(books.entries):
         has_segment, has_notice = taken < len(segments), noticed < len(notices)
         if has_notice and (not has_segment or notices[noticed].time < segments[taken].time):
@@ -239,7 +262,8 @@ def advance(whole: Books, segments: Records, notices: Records, closing: int) -> 
             books.spans.counts[gaps.BOOKED] += 1
             _count_span(books, books.spans.counts[gaps.BOOKED])
         elif has_segment:
-            _take_segment(books, segments[taken])
+            hashed = _anticipate(books, segments, taken, hashed)
+            _take_segment(books, segments[taken], books.upcoming[taken & LOOK_AHEAD - 1])
             taken += 1
         elif closing and table.FIRST_SLOT + counts[CLOSED_UP_TO] < books.table.counts[table.USED]:
             _close(books, table.FIRST_SLOT + counts[CLOSED_UP_TO], closing)

@@ -170,9 +170,12 @@ class TrafficMeter:
     def count(self, segments: Records, until_ns: int, offset_ns: int = 0) -> list[Traffic]:
         """The engine has seen all packets before `until_ns`, so later segments wait. `offset_ns` gives wall time."""
         self._follow_clock(offset_ns)
+        events = list[Traffic]()
+        if len(self._segments) and len(segments):  # Taking those that wait first spares a copy of all the new ones.
+            events = self.count(segments[:0], min(int(segments["time"].min()), until_ns), offset_ns)
         if len(self._segments):
             segments = join_by_time([self._segments, segments])
-        notices, events = np.concatenate(self._notices), list[Traffic]()
+        notices = np.concatenate(self._notices)
         times = np.maximum.accumulate(np.maximum(segments["time"], self._latest_ns))
         notices = notices[np.argsort(notices["time"], kind="stable")]
         noticed = notices["time"]

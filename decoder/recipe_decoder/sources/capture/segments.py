@@ -18,15 +18,13 @@ FLOW_MEMORY = np.dtype(
         ("mss", "i4"),  # The least that the handshake offered, or 0.
         ("segment", "i4"),  # The payload of a full segment, as the packets since have shown, or 0.
         ("suspected", "i4"),
-        ("data_acknowledgement", "u4"),  # Of its last packet with payload.
-        ("data_time", "i8"),
         ("had_option", "u1"),  # Its last packet.
         ("in_burst", "u1"),  # The segments of a packet that was left unmarked are going by.
     ],
     align=True,
 )
 
-_LARGEST_MTU, _SMALLEST_SEGMENT, _LONG_BURST = 9216, 200, 8
+_LARGEST_MTU, SMALLEST_SEGMENT, _LONG_BURST = 9216, 200, 8
 _WITHOUT_TUNNEL = (1 << wire.TUNNEL_SHIFT) - 1  # Each direction of a flow has its own.
 
 
@@ -36,7 +34,7 @@ def _recall(memory: Records, source: Word, target: Word, ports: int) -> Record:
     slot = memory[pick(absorb(flow, 0), len(memory))]
     if slot.flow != flow:
         slot.flow = flow
-        slot.mss = slot.segment = slot.suspected = slot.in_burst = slot.had_option = slot.data_time = 0
+        slot.mss = slot.segment = slot.suspected = slot.in_burst = slot.had_option = 0
     return slot
 
 
@@ -88,7 +86,7 @@ def later_segments(state: Record, payload: int, headers: int, pushes: bool) -> i
             if not found and not payload % (mtu - headers) and (not state.mss or mtu - headers < expected):
                 found = mtu - headers
         if not pushes:
-            is_whole = _SMALLEST_SEGMENT <= payload <= (expected if state.mss else _LARGEST_MTU - headers)
+            is_whole = SMALLEST_SEGMENT <= payload <= (expected if state.mss else _LARGEST_MTU - headers)
             state.segment = found or (payload if is_whole else state.segment)
         elif found and payload >= _LONG_BURST * found:  # Once could be the size of the message.
             state.segment, state.suspected = found if found == state.suspected else state.segment, found

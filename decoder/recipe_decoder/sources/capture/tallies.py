@@ -10,8 +10,6 @@ from recipe_decoder.sources.capture.parsing import ALL, ALL_OF_WIRE_3, PARSED, P
 from recipe_ebpf import wire
 from recipe_ebpf.records import BYTES, DATA_PACKETS, PACKETS, TRAIN_PACKETS
 
-_TRAIN_NS = 100_000_000  # tally.h counts this in the kernel's ticks.
-
 
 @compiled
 def _read_sequence(tcp: Bytes, payload: int, seen: Record) -> None:
@@ -33,7 +31,6 @@ def _read_sequence(tcp: Bytes, payload: int, seen: Record) -> None:
 @compiled
 def _count(reading: Reading, packet: Packet, seen: Record) -> None:
     tcp, headers, payload, later = packet.header, packet.ip_size + packet.length, 0, 0
-    follows = True
     seen.flags = wire.SEGMENT_CAPTURED
     if packet.mark:
         headers -= wire.OPTION_BYTES_IPV4 if h.ip_version(packet.ip) == 4 else wire.OPTION_BYTES_IPV6
@@ -41,20 +38,15 @@ def _count(reading: Reading, packet: Packet, seen: Record) -> None:
     if packet.proto == wire.TCP:
         payload = max(packet.length - h.tcp_header_size(tcp), 0)
         headers -= payload
+        seen.expected = big(tcp, h.TCP_ACKNOWLEDGEMENT, 4)
         _read_sequence(tcp, payload, seen)
         if tcp[h.TCP_FLAGS] & h.SYN:
             segments.note_handshake(reading.flows, seen.flow, tcp)
-    if payload:
+    if payload >= segments.SMALLEST_SEGMENT:
         state = segments.recall(reading.flows, seen.flow)
         later = segments.later_segments(state, payload, headers, tcp[h.TCP_FLAGS] & h.PSH != 0)
-        follows = (
-            state.data_acknowledgement == big(tcp, h.TCP_ACKNOWLEDGEMENT, 4)
-            and seen.time - state.data_time <= _TRAIN_NS
-        )
-        state.data_acknowledgement, state.data_time = big(tcp, h.TCP_ACKNOWLEDGEMENT, 4), seen.time
     seen.own[PACKETS], seen.own[BYTES] = 1 + later, (1 + later) * headers + payload
-    seen.own[DATA_PACKETS] = (1 + later) * (payload > 0)
-    seen.own[TRAIN_PACKETS] = (1 + later) * (payload > 0) - (not follows)
+    seen.own[DATA_PACKETS] = seen.own[TRAIN_PACKETS] = (1 + later) * (payload > 0)
 
 
 @entry_point
