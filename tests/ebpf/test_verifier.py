@@ -1,6 +1,7 @@
 """The kernel takes every program that `load` can ask for."""
 
 import os
+import struct
 
 import numpy as np
 import pytest
@@ -15,8 +16,18 @@ from tests.support.builds import GROUPS
 pytestmark = [pytest.mark.kernel, pytest.mark.any_kernel]
 
 
+def stack_bytes(template):
+    """By the loads and stores from register 10."""
+    steps = struct.iter_unpack("<BBh4x", template.instructions)
+    return max(
+        -offset for code, both, offset in steps if {1: both >> 4, 2: both & 15, 3: both & 15}.get(code & 7) == 10
+    )
+
+
 def check_loads(builds):
     for build in builds:
+        # Of 512. The rest is for the mixes of options that no test builds.
+        assert max(map(stack_bytes, (build.ingress("xdp"), build.ingress("tc"), build.egress()))) <= 496
         switch = new_switch(build, 1)
         assert [program.name for program in (switch.at_xdp, switch.at_tc, switch.egress)] == ["recipe_switch"] * 2 + [
             "recipe_egress"

@@ -25,12 +25,12 @@ def every_mode(code):
 
 
 def largest(code):
-    """Those with the most features, for the codes that add to each of them."""
+    """Those with the most features, for the codes that add to each of them. The option's stack peaks without egress."""
     return [
         build
         for build in every_mode(code)
         if (build.mode.forward or (code.wire == 3 and build.mode.carrier == "option"))
-        and build.has_egress
+        and (build.has_egress or (build.mode.carrier, build.mode.protocol) == ("option", "t"))
         and (build.has_edge or code.wire == 1)
     ]
 

@@ -104,13 +104,13 @@ class Switch:
             yield report(self.name, self.id, zero + end + self.clock_offset, number, ports, records, **more)
 
 
-def carry(rng, near, far, seconds, rate=200, loss=None, delay=None, number=0, digests=None):
+def carry(rng, near, far, seconds, rate=200, loss=None, delay=None, number=0, digests=None, large_until=np.inf):
     """One direction of link `number` between two switches, for a span of `seconds`. Returns how many it loses.
 
     `loss` and `delay` take the packets' times and sizes, and give a share or seconds for each.
     """
     times = np.sort(rng.uniform(*seconds, rng.poisson(rate * (seconds[1] - seconds[0]))))
-    sizes = rng.choice([52, 600, 1500], len(times))
+    sizes = np.minimum(rng.choice([52, 600, 1500], len(times)), np.where(times < large_until, 1500, 600))
     digests = rng.integers(1, 2**63, len(times)) if digests is None else np.full(len(times), digests)
     arrives = rng.random(len(times)) >= (loss(times, sizes) if loss else 0)
     arrivals = times + 1e-4 + (delay(times, sizes) if delay else 0)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recipe_collector.blame.faults import GAP, LOOK_BACK, Fault, episodes
+from recipe_collector.pairing.losses import LEAST_OF_A_SIZE
 from recipe_collector.questions.answers import Row
 from recipe_collector.questions.conditions import where
 from recipe_collector.questions.witnessed import counts_between
@@ -34,7 +35,7 @@ _SUMS = {
     **{name: f"sum({name})" for name in ("judged", "lost", "rises", "own_drops", "downs", "is_timed", "is_slow")},
     "before_loss": "argMin(before_loss, time)",
     "after_loss": "argMax(after_loss, time)",
-    **{name: f"max({name})" for name in ("is_dark", "too_big", "extra_delay", "round_trip")},
+    **{name: f"max({name})" for name in ("is_dark", "too_big", "sent_over", "extra_delay", "round_trip")},
 }
 
 
@@ -52,6 +53,7 @@ class _Step(NamedTuple):
     after_loss: int
     is_dark: int
     too_big: int
+    sent_over: int
     extra_delay: int
     round_trip: int
 
@@ -83,6 +85,15 @@ def _kind_of(stretch: Sequence[_Step]) -> str:
     )
 
 
+def _with_untested_holes(steps: Sequence[_Step]) -> Iterator[_Step]:
+    """An MTU hole stalls the flows that show it. It keeps its size until large packets have tested the link again."""
+    limit = 0
+    for step in steps:
+        limit = step.too_big or (0 if step.sent_over >= limit else limit)
+        loses_small_ones = step.lost >= 2 * LEAST_OF_A_SIZE  # Far more than the large ones that were sent.
+        yield step if loses_small_ones else step._replace(too_big=limit)
+
+
 def _stretches(steps: Sequence[_Step]) -> Iterator[tuple[Sequence[_Step], bool]]:
     """The runs of reports with losses, each with whether health follows it."""
     first = last = lost = sent = calm = 0
@@ -91,7 +102,7 @@ def _stretches(steps: Sequence[_Step]) -> Iterator[tuple[Sequence[_Step], bool]]
             first, last = first if lost else place, place
             lost, sent, calm = lost + step.lost, sent + calm + step.judged, 0
             lost, sent = (lost, sent) if lost > 0 else (0, 0)  # They have all arrived after all.
-        elif lost:
+        elif lost and not step.too_big:
             calm += step.judged
             is_clear = lost >= _CLEAR_LOSSES and calm * lost >= _CLEAR_LOSSES * max(sent, lost)
             if is_clear or (step.end - steps[last].end > GAP and calm):
@@ -120,7 +131,7 @@ class _Link:
 
     def losses(self) -> Iterator[Fault]:
         by_kind = defaultdict(list)
-        for stretch, has_ended in _stretches(self.steps):
+        for stretch, has_ended in _stretches(list(_with_untested_holes(self.steps))):
             by_kind[_kind_of(stretch)].append((stretch, has_ended))
         for kind, found in by_kind.items():
             for group in episodes(found, lambda one: (one[0][0].end, one[0][-1].end)):

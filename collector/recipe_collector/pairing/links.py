@@ -214,7 +214,7 @@ class Links:
         columns = {
             "u1": {"is_odd": is_odd, "is_slow": is_slow, "downs": sent["downs"]}
             | {name: np.minimum(verdict[name], 255) for name in ("rises", "is_dark", "is_timed")},
-            "u2": {"too_big": verdict["too_big"]},
+            "u2": {name: verdict[name] for name in ("too_big", "sent_over")},
             "u4": {"hour": sent["time"] // HOUR},
             "i8": {"lost": verdict["lost"]},
             "u8": {name: sent[name] for name in ("time", "length", "bytes", "own_drops")}

@@ -16,7 +16,7 @@ _JITTERS, _JITTER_FADING = 3, 0.9  # Growth is loss once it is three times the l
 _SURPLUS = 0.01  # If so much more comes than was sent, packets bypass the sender's count, and would hide losses.
 _TIMED_MATCHES, _LEAST_TIMED = 5, 3  # The second least of five delays ignores a busy moment, and a false match.
 _DARK_SHARE, _DARK_RUN = 0.005, 50  # Nothing arrives if under that share does, or none of so many in a row.
-_LEAST_OF_A_SIZE, _PASSING_SHARE = 3, 0.75  # Sizes pass if that share arrives, and do not if as many are lost.
+LEAST_OF_A_SIZE, _PASSING_SHARE = 3, 0.75  # Sizes pass if that share arrives, and do not if as many are lost.
 _NEVER = 2**62
 
 
@@ -191,11 +191,12 @@ class _Judgement:
         got = self.got["by_size"] * (self.sent["length"] / np.maximum(self.got["length"], 1))[:, None]
         sent_small, got_small = sent.cumsum(axis=1) - sent, got.cumsum(axis=1) - got  # Below each class.
         sent_large, got_large = sent.sum(1, keepdims=True) - sent_small, got.sum(1, keepdims=True) - got_small
-        is_limit = (sent > 0) & (np.minimum(sent_small, sent_large) >= _LEAST_OF_A_SIZE)
+        is_limit = (sent > 0) & (np.minimum(sent_small, sent_large) >= LEAST_OF_A_SIZE)
         is_limit &= (got_small >= _PASSING_SHARE * sent_small) & (got <= (1 - _PASSING_SHARE) * sent)
         is_limit &= got_large <= (1 - _PASSING_SHARE) * sent_large
         verdict["too_big"] = is_limit.argmax(axis=1) * SIZE_STEP * (verdict["lost"] > 0)
-        verdict["is_dark"] |= (sent_large[:, 0] >= _LEAST_OF_A_SIZE) & (
+        verdict["sent_over"] = (sent_large[:, 1:] >= LEAST_OF_A_SIZE).sum(axis=1) * SIZE_STEP
+        verdict["is_dark"] |= (sent_large[:, 0] >= LEAST_OF_A_SIZE) & (
             got_large[:, 0] <= _DARK_SHARE * sent_large[:, 0]
         )
         verdict["is_dark"] &= verdict["lost"] > 0

@@ -63,6 +63,7 @@ VERDICT = np.dtype(
         ("rises", "i8"),  # The periods in which any were lost.
         ("is_dark", "?"),  # Nothing arrives.
         ("too_big", "i8"),  # If only packets over this size are lost.
+        ("sent_over", "i8"),  # Enough packets over this size were sent to test the link with them.
         ("lag", "i8"),  # One of the least of the latest, if `is_timed`.
         ("is_timed", "?"),
         ("is_new", "?"),  # Either end has begun to count anew.

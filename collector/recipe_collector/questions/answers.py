@@ -128,7 +128,9 @@ def _ends_text(row: Row) -> str:
 
 
 def _trend(row: Row) -> str | None:
-    """Only where the two rates' intervals lie apart."""
+    """Only where the two rates' intervals lie apart. An MTU hole's rate follows the traffic, and tells nothing."""
+    if row["kind"] == "mtu":
+        return None
     if not row["ongoing"] or not FINDING_KINDS[row["kind"]].is_loss or [0, 1] in (row["interval"], row["interval_now"]):
         return None
     (low, high), (low_now, high_now) = row["interval"], row["interval_now"]

@@ -36,7 +36,8 @@ ENGINE = ReplacingMergeTree(arrived) ORDER BY agent"""
 _LINK_COUNTS = """(
     day Date, received Date, is_odd UInt8, hour UInt32, link UInt64, time UInt64, length UInt64,
     near UInt64, far UInt64, near_port String, far_port String, packets UInt64, bytes UInt64,
-    judged UInt64, lost Int64, before_loss UInt64, after_loss UInt64, rises UInt8, is_dark UInt8, too_big UInt16,
+    judged UInt64, lost Int64, before_loss UInt64, after_loss UInt64, rises UInt8, is_dark UInt8,
+    too_big UInt16, sent_over UInt16,
     own_drops UInt64, downs UInt8, is_timed UInt8, is_slow UInt8, extra_delay UInt64, round_trip UInt64, flows String
 ) ENGINE = ReplacingMergeTree(judged) PARTITION BY day ORDER BY (is_odd, hour, link, time)"""
 _DROPS = """(

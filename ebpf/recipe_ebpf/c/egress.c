@@ -78,8 +78,8 @@ INLINE void trace_departure(context *ctx)
 		return;
 
 	struct flow flow;
-#if WIRE == 3 || CARRIER_IS_LIFTED /* The stack has no room for it. */
-	struct note *note = bpf_map_lookup_elem(MAP(SLOT_SPARE_NOTE), &(u32){ 0 });
+#if WIRE == 3 || CARRIER_IS_LIFTED
+	struct note *note = spare_note();
 
 	if (!note)
 		return;

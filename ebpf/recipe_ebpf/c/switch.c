@@ -103,43 +103,52 @@ int recipe_switch(context *ctx)
 		return CARRY_ON;
 #endif
 
-	struct note note = { .flags = is_for_us(&pkt, &in) ? 0 : NOTE_NOT_FOR_US, .ttl = pkt.ttl, .digest = pkt.digest };
+#if CARRIER_IS_LIFTED && (REDIRECTS || WIRE == 3)
+	struct note *note = spare_note();
+
+	if (!note)
+		return CARRY_ON;
+#else
+	struct note note[1];
+#endif
+	*note = (struct note){ .flags = is_for_us(&pkt, &in) ? 0 : NOTE_NOT_FOR_US, .ttl = pkt.ttl, .digest = pkt.digest };
+
 	struct arrival arrival = {};
 
 	if (HAS_EGRESS)
-		describe_tunnelled_flow(&note.flow, &pkt);
+		describe_tunnelled_flow(&note->flow, &pkt);
 	else if (READS_NOTES || REDIRECTS)
-		describe_flow(&note.flow, &pkt);
+		describe_flow(&note->flow, &pkt);
 	if (WIRE == 3)
-		note.flags = hide_value(note.flags);
-	outcome = uses_urgent(&pkt) ? arrive_with_urgent(&pkt, at_edge, &note) : arrive(&pkt, &in, at_edge, &note, &arrival);
+		note->flags = hide_value(note->flags);
+	outcome = uses_urgent(&pkt) ? arrive_with_urgent(&pkt, at_edge, note) : arrive(&pkt, &in, at_edge, note, &arrival);
 	if (outcome != TRACEABLE)
 		count(outcome);
 	if (WIRE == 3)
-		note.flags = hide_value(note.flags);
+		note->flags = hide_value(note->flags);
 #if TUNNELS
-	remember_turn(&pkt, &note);
+	remember_turn(&pkt, note);
 #endif
 
 #if REDIRECTS
 	struct redirect way = {};
-	enum counter forwarding = hide_value(plan_redirect(&pkt, &in, &note.flow, &way));
+	enum counter forwarding = hide_value(plan_redirect(&pkt, &in, &note->flow, &way));
 
 	count(forwarding);
 	if (forwarding != forwarding_redirected)
-		hand_to_kernel(&pkt, &in, &note);
+		hand_to_kernel(&pkt, &in, note);
 	else if (uses_urgent(&pkt))
-		redirect_with_urgent(&pkt, &way.port, &note);
+		redirect_with_urgent(&pkt, &way.port, note);
 	else
-		leave_by_redirect(&pkt, &way.port, way.room, &note, &arrival);
+		leave_by_redirect(&pkt, &way.port, way.room, note, &arrival);
 #else
 	if (FORWARD)
 		count(forwarding_kernel_port);
-	hand_to_kernel(&pkt, &in, &note);
+	hand_to_kernel(&pkt, &in, note);
 #endif
 
 	if (!uses_urgent(&pkt))
-		rewrite(&pkt, &note, &arrival);
+		rewrite(&pkt, note, &arrival);
 #if REDIRECTS
 	if (forwarding == forwarding_redirected)
 		return redirect(ctx, &way);

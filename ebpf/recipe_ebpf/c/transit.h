@@ -24,6 +24,12 @@ struct note {
 	struct flow flow;
 };
 
+/* For the largest programs, whose stack has no room for a note. Never NULL, but the verifier does not know that. */
+INLINE struct note *spare_note(void)
+{
+	return bpf_map_lookup_elem(MAP(SLOT_SPARE_NOTE), &(u32){ 0 });
+}
+
 /* The seal is the key and a sum of the note, so one that two processors wrote at once fits no packet. */
 struct transit {
 	u64 seal;

@@ -67,6 +67,8 @@ def stories(rng):
         ),
         "loses one packet over and over": ({}, {}, {"seconds": BUSY, "digests": 7, "loss": during(43, 97, 0.2)}),
         "large only": ({}, {}, {"loss": large_only}),
+        "large only, whose flows stall": ({}, {}, {"loss": large_only, "large_until": 100}),
+        "large only, for a while": ({}, {}, {"loss": lambda times, sizes: large_only(times, sizes) & (times < 100)}),
     }
     slow = {
         "5 ms": (*wrong_clocks, {"delay": during(43, 999, 0.005)}),
@@ -145,9 +147,14 @@ def test_a_link_that_never_delivered_is_a_black_hole(told, story):
         assert (row["kind"], row["start_seen"]) == ("black_hole", False) and row["loss"] > 0.97
 
 
-def test_a_link_that_loses_only_large_packets_has_an_mtu_hole(told):
-    for _, _, (row,) in told("large only"):
-        assert (row["kind"], row["too_big"], row["ongoing"]) == ("mtu", 1400, True) and "1400 bytes" in row["check"]
+@pytest.mark.parametrize(
+    ("story", "goes_on"),
+    [("large only", True), ("large only, whose flows stall", True), ("large only, for a while", False)],
+)
+def test_a_link_that_loses_only_large_packets_has_an_mtu_hole_until_some_pass(told, story, goes_on):
+    for _, _, (row,) in told(story):
+        assert (row["kind"], row["too_big"], row["ongoing"], row["trend"]) == ("mtu", 1400, goes_on, None)
+        assert "1400 bytes" in row["check"]
 
 
 @pytest.mark.parametrize(
