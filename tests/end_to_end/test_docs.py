@@ -11,7 +11,7 @@ from recipe_ebpf.counters import NAMES
 from recipe_events.flows import CAUSES, REASONS
 from tests.support.commands import BIN, REPOSITORY, invoke_json, run
 
-PAGES = {path.name: path for path in [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]}
+PAGES = {path.name: path for path in [*sorted(REPOSITORY.glob("*.md")), *sorted(REPOSITORY.glob("docs/*.md"))]}
 # A host of its own, with two ports, and with no testbed or namespace of the real one in sight.
 PRIVATE_HOST = "mount -t tmpfs none /run; ip link set lo up; ip link add eth0 type veth peer name eth1\n"
 
@@ -27,7 +27,7 @@ def test_links_lead_somewhere(page):
         assert linked.exists()
         if anchor:
             assert anchor.replace("-", " ") in re.findall(
-                r"(?m)^#+ (.*)", linked.read_text().lower().replace(",", "").replace("'", "")
+                r"(?m)^#+ (.*)", linked.read_text().lower().replace("-", " ").replace(",", "").replace("'", "")
             )
 
 
@@ -56,9 +56,13 @@ def test_the_example_topology_is_valid(tmp_path):
 def test_the_examples_run_as_written(page, tmp_path):
     (tmp_path / "tests").symlink_to(REPOSITORY / "tests")
     scripts = blocks(page, "sh") + [f"{sys.executable} - <<'END'\n{text}END\n" for text in blocks(page, "python")]
+    if page == "first-hour.md":  # As `make demo` and `make demo-down` do.
+        scripts = ["trap 'recipe-testbed down --name demo' EXIT\nrecipe-testbed demo\nsleep 5\n", *scripts]
     shell = "unshare", "--mount", "--net", "bash", "-euo", "pipefail", "-c", PRIVATE_HOST + "".join(scripts)
     output = run(*shell, cwd=tmp_path, env=os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}, timeout=300).stdout
     print(output)
     assert output
     if "recipe-decoder r" in "".join(scripts):
         assert " confirmed " in output
+    if page == "first-hour.md":
+        assert "edge4-2 loses every packet" in output and "edge4-2 lost every packet" in output

@@ -80,6 +80,11 @@ def network():
         yield SimpleNamespace(lab=lab, sender=sender, first=first)
 
 
+def steps_of(heading):
+    section = (REPOSITORY / "docs/deployment.md").read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    return re.findall(r"(?ms)^```shell\n(.*?)^```", section)
+
+
 def assert_traces(network):
     known = journal("recipe-decoder").count('"confirmed"')
 
@@ -94,8 +99,7 @@ def assert_traces(network):
 
 
 def test_the_manual_leads_to_a_traced_flow(network):
-    section = (REPOSITORY / "docs/deployment.md").read_text().split("\n## ")[1]
-    _, on_first, on_second, on_sender, result = re.findall(r"(?ms)^```shell\n(.*?)^```", section)
+    _, on_first, on_second, on_sender, result = steps_of("Two routers")
     moved = Path("/etc/systemd/system/recipe-agent.service.d/first-router.conf")
     moved.parent.mkdir()
     moved.write_text(f"[Service]\nNetworkNamespacePath=/run/netns/{network.first}\n")
@@ -166,19 +170,25 @@ def test_an_upgrade_loses_no_packet_and_keeps_the_configuration(network):
     assert_traces(network)
 
 
-def test_the_collector_takes_the_decoders_events_with_the_tokens_of_its_unit(network):
-    shell("apt install ./recipe-xdp-collector_*.deb", "upgrade")
-    secrets, given = "/etc/recipe-xdp/collector-secrets", "/run/credentials/recipe-collector.service/secret"
-    shell(
-        f"""for role in write read; do openssl rand -hex 24 >{secrets}/$role; done
-        echo 'OPTIONS="--write-token-file {given}_write --read-token-file {given}_read"' >/etc/recipe-xdp/collector.env
-        echo 'OPTIONS="--collector http://127.0.0.1:9466 --token-file {secrets}/write"' >>/etc/recipe-xdp/decoder.env
-        systemctl restart recipe-collector recipe-decoder"""
-    )
+def test_the_manual_leads_to_a_first_finding(network):
+    on_collector, on_routers, on_decoders, bad_route = steps_of("The collector and a first finding")
+    text, asking = SETTINGS.read_text(), bad_route.splitlines()[-1].replace(" blame ", " {} ")
+    shell(on_collector, "upgrade")
+    shell(f"recipe-agent load {SETTINGS.parent}/network.code --id 1 --dev 'eth*' --hook tc --netns {network.first}")
+    shell(on_routers)
+    shell(on_decoders)
     assert_traces(network)
-    wait_for(lambda: " 1 > 2" in shell(f"recipe-collector paths --token-file {secrets}/read").stdout, 120)
+    wait_for(lambda: " 1 > " in shell(f"cd {SETTINGS.parent}; {asking.format('paths')}").stdout, 120)
+    ping = network.lab.start(network.sender, "ping", "-qi", 0.01, "-w", PATIENCE, RECEIVER)
+    time.sleep(10)
+    found = shell(bad_route).stdout
+    ping.terminate()
+    assert "no_route" in found
+
     assert "cytoscape.min.js\n" in run("dpkg", "-L", "recipe-xdp-collector").stdout
-    shell(f"rm {secrets}/*; apt purge recipe-xdp-collector")
+    SETTINGS.write_text(text)
+    shell(f"cd {SETTINGS.parent}; rm collector-secrets/* token ca.pem; cp /usr/share/recipe-xdp-switch/network.code .")
+    shell("apt purge recipe-xdp-collector")
     assert list(Path("/var/lib/private/recipe-collector").iterdir())
 
 
