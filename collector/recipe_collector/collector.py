@@ -35,8 +35,9 @@ class Collector:
         self.suspects = Suspects(engine, lambda: self.callers.pause, self.network)
         self.series = Series(engine, self.network, self.questions)
         self.counts: Counter[str] = Counter()
+        self._saving_calls = Chore("calls", self.callers.save, _CALLS_SECONDS, say)
         self.chores = (
-            Chore("calls", self.callers.save, _CALLS_SECONDS, say),
+            self._saving_calls,
             Chore("retention", self.retention.drop_old_days, _RETENTION_SECONDS, say),
             Chore("size", self.retention.keep_to_size, _SIZE_SECONDS, say),
             Chore("pairing", self.pairing.work, _PAIRING_SECONDS, say),
@@ -45,7 +46,7 @@ class Collector:
         self._retention_days, self._running = retention_days, ExitStack()
 
     def __enter__(self) -> Self:
-        self._running.callback(self.chores[0].do)
+        self._running.callback(self._saving_calls.do)
         for part in (*self.chores, self.gatherer):
             self._running.enter_context(part)
         return self
@@ -54,4 +55,6 @@ class Collector:
         self._running.close()
 
     def decoders(self) -> list[Row]:
+        if self.callers.has_newcomer:  # Or a decoder that was just started would seem not to have called.
+            self._saving_calls.do()
         return list_decoders(self.engine, self._retention_days)

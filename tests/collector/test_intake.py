@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from recipe_collector import limits
 from recipe_collector.errors import UnreadableError
 from recipe_collector.intake.lines import parse_events
+from recipe_collector.store.schema import MIGRATIONS
 from recipe_collector.web.bodies import _gunzip
 from tests.support.collector import Collector, event, lines
 from tests.support.commands import REPOSITORY, invoke, refusal, run
@@ -184,7 +185,8 @@ def test_old_days_go_silent_decoders_show_slow_questions_stop_and_versions_are_k
         "that needs more than 10 seconds; narrow the time range, or add a filter",
         "migrating",
     ], done.stderr
-    assert "the store is of version 5, and this release knows 4" in in_store(tmp_path, "").stderr
+    known = len(MIGRATIONS)
+    assert f"the store is of version {known + 1}, and this release knows {known}" in in_store(tmp_path, "").stderr
 
 
 @given(st.lists(st.tuples(st.binary(max_size=50), st.integers(0, 3000), st.integers(0, 9)), min_size=1, max_size=5))

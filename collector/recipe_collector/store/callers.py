@@ -62,7 +62,7 @@ class Callers:
         self._unsaved: set[str] = set()
         self._busy: dict[str, float] = {}  # By name, when it last called. The latest come last.
         self._lock, self._saving = threading.Lock(), threading.Lock()
-        self.has_new_correction = False
+        self.has_new_correction = self.has_newcomer = False
         last = f"SELECT name, argMax(correction, seen) AS last FROM {self._table} GROUP BY name HAVING last != 0"
         self._corrections = {row["name"]: int(row["last"]) for row in engine.query(last)}
 
@@ -79,6 +79,7 @@ class Callers:
             elif call.name and len(self._callers) < _MOST_DECODERS:
                 correction = self._corrections.pop(call.name, 0)
                 self._callers[call.name] = _Caller(call, ClockGuess(correction, correction or None))
+                self.has_newcomer = True
             else:
                 return
             self._unsaved.add(call.name)
@@ -116,6 +117,7 @@ class Callers:
             with self._lock:
                 rows = {name: self._callers[name].row() for name in self._unsaved}
                 had_new, self.has_new_correction, self._unsaved = self.has_new_correction, False, set()
+                self.has_newcomer = False
             try:
                 self._insert(rows)
             except BaseException:

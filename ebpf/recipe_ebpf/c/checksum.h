@@ -1,6 +1,6 @@
 /* One's-complement sums, which work in either byte order. */
 #pragma once
-#include "packet.h"
+#include "headers.h"
 
 INLINE u16 fold(u64 sum)
 {
@@ -33,17 +33,4 @@ INLINE u16 patched(u16 checksum, u16 before, u16 after)
 INLINE void patch_checksum(struct ipv4 *ip, u16 before, u16 after)
 {
 	ip->checksum = patched(ip->checksum, before, after);
-}
-
-/* What a TCP or UDP checksum holds while it is left to an offload. Never 0. */
-INLINE u16 sum_pseudo_header(const struct packet *pkt)
-{
-	u64 sum = is_ipv6(pkt) ? sum_words(pkt->ipv6.src, 8) : (u64)pkt->ipv4.src + pkt->ipv4.dst;
-
-	return fold(sum + swap16(pkt->proto) + swap16(pkt->transport_length));
-}
-
-INLINE bool looks_pending(const struct packet *pkt, const struct tcp *tcp)
-{
-	return !tcp || (tcp->checksum ?: 0xFFFF) == sum_pseudo_header(pkt);
 }

@@ -1,5 +1,6 @@
 /* What is known of a packet once it has been read. It holds no pointer into the frame, so writes leave it valid. */
 #pragma once
+#include "checksum.h"
 #include "counters.h"
 #include "hook.h"
 
@@ -119,4 +120,17 @@ INLINE void *find_transport(const struct packet *pkt, const int size)
 	void *header = frame_start(pkt->ctx) + (offset & 0x1FFF);
 
 	return LIKELY(header + size <= frame_end(pkt->ctx) && pkt->transport_length >= size) ? header : NULL;
+}
+
+/* What a TCP or UDP checksum holds while it is left to an offload. Never 0. */
+INLINE u16 sum_pseudo_header(const struct packet *pkt)
+{
+	u64 sum = is_ipv6(pkt) ? sum_words(pkt->ipv6.src, 8) : (u64)pkt->ipv4.src + pkt->ipv4.dst;
+
+	return fold(sum + swap16(pkt->proto) + swap16(pkt->transport_length));
+}
+
+INLINE bool looks_pending(const struct packet *pkt, const struct tcp *tcp)
+{
+	return !tcp || (tcp->checksum ?: 0xFFFF) == sum_pseudo_header(pkt);
 }
