@@ -48,6 +48,11 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item not in left_out]
 
 
+def pytest_exception_interact(node, report):
+    if node.config.getoption("--guest") or node.config.getoption("--systemd"):  # A guest takes long to reach its end.
+        node.config.get_terminal_writer().line(f"\n{report.longreprtext}")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("kernel"):
         give_up = pytest.fail if os.environ.get("CI") else pytest.skip

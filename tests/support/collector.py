@@ -66,7 +66,7 @@ class Collector:
             environment = release and release.environment
             self.process = subprocess.Popen([*map(str, wrapper), *arguments], stderr=log, env=environment)
         try:
-            found = wait_for(lambda: re.search(r"serving (\S+)\n", self.log()) or self.process.poll() is not None, 90)
+            found = wait_for(lambda: re.search(r"serving (\S+)\n", self.log()) or self.process.poll() is not None, 600)
             assert self.process.poll() is None, self.log()
         except BaseException:
             self.process.kill()

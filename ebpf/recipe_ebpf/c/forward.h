@@ -4,7 +4,7 @@
 #include "permit.h"
 #include "route.h"
 
-#define CHUNK_WORDS 16
+#define LARGEST_PIECE 512 /* That bpf_csum_diff takes. */
 #define MOST_BYTES 4096 /* A page, which is the most that native XDP holds. */
 #define PATIENCE_TICKS 2
 
@@ -14,36 +14,38 @@ struct redirect {
 	enum counter room; /* For the option. */
 };
 
-/* Adds `steps` pieces of `words` words at most, while `size` bytes last. False if the frame ends first. */
-INLINE bool sum_pieces(const void *at, const void *end, u64 size, const int words, const int steps, u64 *sum)
+/* Adds `size` bytes from `offset` on. False if the frame ends first. */
+INLINE bool add_piece(const struct packet *pkt, const void *start, u64 offset, const int size, u64 *sum)
 {
-#pragma nounroll
-	for (int step = 0; step < steps && unlinked_copy(size) >= 4 * words; step++) {
-		if (at + 4 * words > end)
-			return false;
-		*sum += sum_words(at, words);
-		at += 4 * words;
-		size -= 4 * words;
-	}
+	const void *piece = start + (hide_value(offset) & (MOST_BYTES - 1));
+
+	if (piece + size > frame_end(pkt->ctx))
+		return false;
+	*sum += (u32)bpf_csum_diff(NULL, 0, (void *)piece, size, 0);
 	return true;
 }
 
-/* Adds a UDP datagram, from its end. The longest loop comes last, or the verifier would walk the others many times. */
+/* Adds a UDP datagram in a few pieces of fixed sizes. A loop over its words would be too long for the verifier. */
 INLINE bool sum_datagram(const struct packet *pkt, const void *start, u64 *sum)
 {
-	const void *end = frame_end(pkt->ctx);
-	const u64 chunk = 4 * CHUNK_WORDS, size = hide_value(pkt->transport_length);
+	const u64 size = hide_value(pkt->transport_length);
 	const u64 *last = start + (hide_value(size - 8) & (MOST_BYTES - 1));
 
-	if (unlinked_copy(size - 8) >= MOST_BYTES - 8 || !FITS(last, end))
+	if (unlinked_copy(size - 8) >= MOST_BYTES - 8 || !FITS(last, frame_end(pkt->ctx)))
 		return false;
 
 	u64 odd_bytes = *last >> 8 >> (56 - 8 * (size % 8));
 
 	*sum += (u64)(u32)odd_bytes + (odd_bytes >> 32);
-	return sum_pieces(start + (hide_value(size) & (MOST_BYTES - chunk)), end,
-			  hide_value(size % chunk), 2, chunk / 8, sum) &&
-	       sum_pieces(start, end, hide_value(size), CHUNK_WORDS, MOST_BYTES / chunk, sum);
+#pragma unroll
+	for (int piece = 8; piece < LARGEST_PIECE; piece *= 2)
+		if (unlinked_copy(size) & piece && !add_piece(pkt, start, size & -2 * piece, piece, sum))
+			return false;
+#pragma nounroll
+	for (u64 done = 0; done < MOST_BYTES && done + LARGEST_PIECE <= unlinked_copy(size); done += LARGEST_PIECE)
+		if (!add_piece(pkt, start, done, LARGEST_PIECE, sum))
+			return false;
+	return true;
 }
 
 /* A sender on a veth may have left a checksum to an offload, which a redirect would lose. */
