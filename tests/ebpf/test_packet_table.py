@@ -111,10 +111,10 @@ def test_a_checksum_left_to_an_offload_goes_to_the_kernel(rig, code):
 @pytest.mark.any_kernel
 def test_from_a_veth_every_byte_of_a_datagram_is_summed(rig, code):
     switch, rng = rig.switch(code, 1, Mode(forward=True)), random.Random(0)
-    for length in (*range(140), 1471, 1472):
+    for length in (*range(140), 248, 503, 504, 505, 1015, 1016, 1471, 1472, 2040, 3063):
         frame = bytes(ETHER / ipv4() / UDP() / rng.randbytes(length))
         assert "kernel_checksum_pending" not in rig.counted(rig.arrive, switch, frame)[1], length
-        for place in {len(frame) - 1, rng.randrange(max(40, len(frame) - 70), len(frame))}:
+        for place in {len(frame) - 1, rng.randrange(40, len(frame))}:
             wrong = frame[:place] + bytes([frame[place] ^ 1]) + frame[place + 1 :]
             assert "kernel_checksum_pending" in rig.counted(rig.arrive, switch, wrong)[1], (length, place)
 

@@ -85,6 +85,8 @@ class Watched(Chain):
             return fresh >= set(self.ids)
 
         wait_for(has_them, PATIENCE)
+        stored = self.collector.metric("reports_total")  # `agents` shows a report just before its rows are stored.
+        wait_for(lambda: self.collector.metric("reports_total") > stored, PATIENCE)
 
     def forget_past(self):
         """Later questions leave out the reports so far."""
