@@ -97,7 +97,7 @@ class Watched(Chain):
 
     def cut(self, match, way="west"):
         self.lab.run(self.cable, "nft", "flush", "ruleset")
-        rule = f"iifname {way} ether type {{ ip, ip6 }} meta pkttype != multicast {match} counter drop"
+        rule = f"iifname {way} meta protocol {{ ip, ip6 }} meta pkttype != multicast {match} counter drop"
         self.lab.run(
             self.cable, "nft", f"table bridge t {{ chain f {{ type filter hook forward priority 0; {rule}; }}; }}"
         )
