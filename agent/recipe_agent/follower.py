@@ -78,6 +78,10 @@ class Follower:
         has_given_way = self._is_behind or any(side == tc.INGRESS for _, side in self._yielded)
         return has_given_way and self.build.mode.traits.is_lifted
 
+    def _half_served(self, wiring: Wiring) -> list[Interface]:
+        """The ports where the switch has fled to XDP, which cannot safely write the urgent pointer on all of them."""
+        return wiring.targets if self._shuns_tc and self.build.code.wire > 2 else []
+
     def _is_settled(self, survey: Survey) -> Callable[[Interface], bool]:
         """A port that is down may be on its way into a container, and would take our programs along."""
         known = {at.interface for at in (*survey.ingress, *survey.egress) if at.owner.is_switch}
@@ -144,6 +148,7 @@ class Follower:
         previous = self._switch.load.installed if self._switch else superseded(survey, [*targets, *vacate])
         switch = Switch(self.build, self.config.switch_id, wiring, survey, previous, SPARE)
         switch.load.verify()  # Now, even if there is no port yet.
+        switch.expect_misses(wiring.stack, self._half_served(wiring))
         attach(
             switch.load,
             survey,
@@ -159,6 +164,8 @@ class Follower:
     def _extend(self, survey: Survey, wiring: Wiring, added: list[Interface], vacate: list[Interface]) -> None:
         """One port that cannot take the switch must not keep it from the others."""
         assert self._switch
+        if half_served := self._half_served(wiring):
+            self._switch.expect_misses(wiring.stack, half_served)
         try:
             attach(
                 self._switch.load, survey, added, tc_only=wiring.second_looks, vacate=vacate, shuns_tc=self._shuns_tc
@@ -189,7 +196,7 @@ class Follower:
     def _stay_in_front(self, survey: Survey, wiring: Wiring, untraced: Iterable[Interface]) -> dict[str, str]:
         """Returns the places where that failed. What misses the switch, there or meanwhile, gets no path."""
         assert self._switch
-        switch, untraced = self._switch, list(untraced)
+        switch, untraced = self._switch, [*untraced, *self._half_served(wiring)]
 
         def expect_misses(behind: Iterable[Attachment]) -> None:
             switch.expect_misses(wiring.stack, [*untraced, *(at.interface for at in behind if at.is_ingress)])
@@ -226,15 +233,14 @@ class Follower:
         mode, self._has_tried_xdp = replace(self.build.mode, hook=XDP_HOOK), True
         try:
             survey = Survey()
-            if self.build.code.wire > 2:
-                raise RecipeError("on wire 3, XDP cannot be sure of every port's checksums")
             for port in filter(survey.has_foreign_xdp, self._plan(survey).targets):
                 raise RecipeError(f"{port.name} has another tool's XDP program")
             self.config, self.build = replace(self.config, mode=mode), replace(self.build, mode=mode)
             self._switch, self._held, self._shuns_tc = None, set(), True
             self._yielded = {place for place in self._yielded if place[1] == tc.EGRESS}
             self._apply()
-            note("warning: another tool keeps the switch from the tc hook, so it runs at XDP until SIGHUP")
+            cost = "; meanwhile TCP gets no path" * (self.build.code.wire > 2)
+            note(f"warning: another tool keeps the switch from the tc hook, so it runs at XDP until SIGHUP{cost}")
         except RecipeError as error:
             self.config, self.build, self._switch, self._held, self._yielded = at_tc
             self._shuns_tc = False

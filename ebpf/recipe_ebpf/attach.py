@@ -170,7 +170,8 @@ def attach(
     tell a merged packet, and leaves the kernel's running checksum stale. With `shuns_tc` it is the lesser evil.
     """
     at_xdp = load.installed.description["hook"] != TC_HOOK
-    if at_xdp and load.installed.description["wire"] > 2:  # Only the tc hook can tell an unfinished checksum.
+    # Only the tc hook can tell an unfinished checksum. A switch that shuns it leaves the urgent pointer alone.
+    if at_xdp and load.installed.description["wire"] > 2 and not shuns_tc:
         tc_only = {*tc_only, *(port for port in targets if not gets_finished_checksums(port))}
     native = dict.fromkeys(
         port

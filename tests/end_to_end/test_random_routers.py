@@ -30,7 +30,7 @@ def test_a_bridge_that_runs_nat_and_picks_an_ecmp_leg_before_its_own_hook():
 def test_a_firewall_never_meets_the_option_behind_a_tool_that_insists_on_running_first(seed):
     design = Design.draw(seed)
     assert (design.tool, design.tool_side, design.firewall) == ("insists", "ingress", True)
-    assert compare(design, [SETTINGS[5]])[0] == []
+    assert compare(design, [SETTINGS[5], ON_WIRE_3[3]])[0] == []
 
 
 @pytest.mark.full

@@ -3,9 +3,8 @@
 #include "mtu.h"
 #include "permit.h"
 #include "route.h"
+#include "transport_sum.h"
 
-#define LARGEST_PIECE 512 /* That bpf_csum_diff takes. */
-#define MOST_BYTES 4096 /* A page, which is the most that native XDP holds. */
 #define PATIENCE_TICKS 2
 
 struct redirect {
@@ -13,40 +12,6 @@ struct redirect {
 	u32 macs[3];
 	enum counter room; /* For the option. */
 };
-
-/* Adds `size` bytes from `offset` on. False if the frame ends first. */
-INLINE bool add_piece(const struct packet *pkt, const void *start, u64 offset, const int size, u64 *sum)
-{
-	const void *piece = start + (hide_value(offset) & (MOST_BYTES - 1));
-
-	if (piece + size > frame_end(pkt->ctx))
-		return false;
-	*sum += (u32)bpf_csum_diff(NULL, 0, (void *)piece, size, 0);
-	return true;
-}
-
-/* Adds a UDP datagram in a few pieces of fixed sizes. A loop over its words would be too long for the verifier. */
-INLINE bool sum_datagram(const struct packet *pkt, const void *start, u64 *sum)
-{
-	const u64 size = hide_value(pkt->transport_length);
-	const u64 *last = start + (hide_value(size - 8) & (MOST_BYTES - 1));
-
-	if (unlinked_copy(size - 8) >= MOST_BYTES - 8 || !FITS(last, frame_end(pkt->ctx)))
-		return false;
-
-	u64 odd_bytes = *last >> 8 >> (56 - 8 * (size % 8));
-
-	*sum += (u64)(u32)odd_bytes + (odd_bytes >> 32);
-#pragma unroll
-	for (int piece = 8; piece < LARGEST_PIECE; piece *= 2)
-		if (unlinked_copy(size) & piece && !add_piece(pkt, start, size & -2 * piece, piece, sum))
-			return false;
-#pragma nounroll
-	for (u64 done = 0; done < MOST_BYTES && done + LARGEST_PIECE <= unlinked_copy(size); done += LARGEST_PIECE)
-		if (!add_piece(pkt, start, done, LARGEST_PIECE, sum))
-			return false;
-	return true;
-}
 
 /* A sender on a veth may have left a checksum to an offload, which a redirect would lose. */
 INLINE bool checksum_is_pending(const struct packet *pkt, const struct port *in)
@@ -65,7 +30,7 @@ INLINE bool checksum_is_pending(const struct packet *pkt, const struct port *in)
 		return udp->checksum == pseudo;
 	/* In a tunnel it is an inner checksum. Only an outer one that is right shows that none is missing. */
 	sum = pseudo;
-	return !udp->checksum || !sum_datagram(pkt, (void *)udp, &sum) || fold(sum) != 0xFFFF;
+	return !udp->checksum || !sum_transport(pkt, (void *)udp, &sum) || fold(sum) != 0xFFFF;
 }
 
 INLINE bool header_is_sound(const struct packet *pkt)

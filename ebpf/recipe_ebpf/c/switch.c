@@ -102,6 +102,11 @@ int recipe_switch(context *ctx)
 	if (!at_edge && has_had_turn(&pkt))
 		return CARRY_ON;
 #endif
+#if WIRE == 3 && CARRIER_IS_LIFTED && !HOOK_TC
+	/* Driven off the tc hook, we are here only to lift the option. The egress program spoils this packet's mark. */
+	if (UNLIKELY(port_is(&in, PORT_OVERTAKEN)) && uses_urgent(&pkt))
+		return CARRY_ON;
+#endif
 
 #if CARRIER_IS_LIFTED && (REDIRECTS || WIRE == 3)
 	struct note *note = spare_note();

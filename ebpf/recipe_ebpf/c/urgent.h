@@ -3,6 +3,7 @@
 #include "checksum.h"
 #include "field.h"
 #include "scope.h"
+#include "transport_sum.h"
 
 #define SPOILED_URGENT 0xFFFF /* No path can be known. An unmarked packet has 0. */
 #define LONGEST_SUMMED 2048
@@ -33,18 +34,15 @@ INLINE u64 hops_of_urgent(u16 field, u64 ttl)
 /* False only if the checksum is surely not right yet. */
 INLINE bool may_be_valid(const struct packet *pkt)
 {
-	u64 sum = sum_pseudo_header(pkt), start = transport_offset(pkt);
+	u64 sum = sum_pseudo_header(pkt);
 
 	if (unlinked_copy(pkt->traits) & HAS_EXTRAS || unlinked_copy(pkt->transport_length) > LONGEST_SUMMED)
 		return true;
-#pragma nounroll
-	for (u64 done = 0; done < LONGEST_SUMMED && done < unlinked_copy(pkt->transport_length); done += HASHED_PAYLOAD) {
-		u64 words[HASHED_PAYLOAD / 8] = {};
+	gather(pkt->ctx, hide_value(pkt->link_size + pkt->length));
 
-		read_payload(pkt->ctx, NULL, start + done, hide_value(pkt->transport_length - done), words);
-		sum = hide_value(sum + sum_words(words, HASHED_PAYLOAD / 4));
-	}
-	return fold(sum) == 0xFFFF;
+	const struct tcp *tcp = find_transport(pkt, sizeof(*tcp));
+
+	return !tcp || !sum_transport(pkt, tcp, &sum) || fold(sum) == 0xFFFF;
 }
 
 /* False, with nothing written, if nobody can tell whether the checksum must be patched.

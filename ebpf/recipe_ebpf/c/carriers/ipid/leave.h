@@ -32,14 +32,17 @@ INLINE bool needs_nothing(context *ctx)
 {
 	const struct ethernet *eth = frame_start(ctx);
 	const struct ipv4 *ip = (void *)(eth + 1);
+	const struct ipv6 *ipv6 = (void *)(eth + 1);
 
 	if (!NOTES_ARE_RARE || FORWARD || (INGRESS_AT_XDP && may_have_lost_its_ids(ctx)))
 		return false;
 	if (!COUNTS_HOPS)
 		return !may_have_notes() && !came_around_xdp(ctx);
-	return network_type(ctx) == swap16(TYPE_IPV6) ||
-	       (FITS(ip, frame_end(ctx)) && eth->type == swap16(TYPE_IPV4) &&
-		swap16(ip->length) + sizeof(*eth) == frame_size(ctx) && hops_before(ip->ttl));
+	if (network_type(ctx) == swap16(TYPE_IPV6))
+		return WIRE < 3 || (FITS(ipv6, frame_end(ctx)) && eth->type == swap16(TYPE_IPV6) && hops_before(ipv6->ttl) &&
+				    swap16(ipv6->payload_length) + sizeof(*ipv6) + sizeof(*eth) == frame_size(ctx));
+	return FITS(ip, frame_end(ctx)) && eth->type == swap16(TYPE_IPV4) &&
+	       swap16(ip->length) + sizeof(*eth) == frame_size(ctx) && hops_before(ip->ttl);
 }
 
 INLINE void leave_untraceable(const struct packet *pkt, const struct port *out)
