@@ -17,6 +17,7 @@ typedef struct copy {
 #define port_index(ctx) 0
 #define tunnel_header_size(ctx) 0
 #define gather_headers(ctx, link_size)
+#define gather(ctx, size)
 #define read_bytes(ctx, offset, into, size) \
 	((offset) + (size) <= (ctx)->held && !bpf_probe_read_kernel(into, size, (ctx)->bytes + ((offset) & COPIED_BYTES)))
 
