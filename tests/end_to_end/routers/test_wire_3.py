@@ -192,6 +192,8 @@ def test_millions_of_packets_with_real_checksums_arrive_with_no_error(lab, kind)
     chain = overlaid(lab, 3, kind) if kind else Chain(lab, 3, offloads=True)
     path, listener = chain.load(WITH_TUNNELS, TC), lab.listen(chain.dst, WITH_TUNNELS, hook="tc")
     finishers = [(chain.src, "right"), (chain.routers[0], "right"), *[(chain.routers[0], "tunnel")] * bool(kind)]
+    if kind:  # Or the sink would get them merged, and the receiver would not check each one.
+        lab.run(chain.routers[-1], "ethtool", "-K", "tunnel", "gro", "off")
     for turn, (node, port) in enumerate(finishers):
         lab.run(node, "ethtool", "-K", port, "tx", "off")
         assert len(set(transfer(chain, 2400 // len(finishers), (4, 6)[turn % 2]))) == 1
