@@ -76,8 +76,11 @@ class Watched(Chain):
             ),
             10 * PATIENCE,
         )
-        due = stamp(time.time() + intervals * INTERVAL)
+        self._wait_for_reports(stamp(time.time() + intervals * INTERVAL))
+        # A report shows in `agents` before its rows are stored. They are there once a later one shows.
+        self._wait_for_reports(stamp(time.time()))
 
+    def _wait_for_reports(self, due):
         def has_them():
             time.sleep(0.2)
             assert all(agent.poll() is None for agent in self.agents.values()), self.log(0) + self.log(1)
@@ -85,8 +88,6 @@ class Watched(Chain):
             return fresh >= set(self.ids)
 
         wait_for(has_them, PATIENCE)
-        stored = self.collector.metric("reports_total")  # `agents` shows a report just before its rows are stored.
-        wait_for(lambda: self.collector.metric("reports_total") > stored, PATIENCE)
 
     def forget_past(self):
         """Later questions leave out the reports so far."""
