@@ -114,6 +114,7 @@ def answers(collector):
     return [collector.ask(question, limit=9999) for question in ("flows", "paths", "links", "blame")]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("store", STORES)
 def test_a_running_store_is_saved_and_restored_elsewhere(store, tmp_path):
     saved, paths = tmp_path / "backup", ([1, 2, 3], [1, 2, 4], [1, 5, 3], [6, 2, 4])

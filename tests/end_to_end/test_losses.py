@@ -195,6 +195,7 @@ def test_a_capture_gives_the_same_counts_although_the_sink_samples(lab, code_fil
     events = lab.decoder(chain.dst, code_file("rs", 8), "--keep-marks", "--traffic", "0.2", "--listen", "9464")
     tcpdump = lab.tcpdump(chain.dst, capture, "-i", "left", "-s", "160", "--nano", "--packet-buffered")
     transfer(chain, 15, family)
+    lab.run(chain.routers[1], "nft", "flush", "ruleset")  # An IPv6 ping is long enough for the rule.
     chain.ping(30, "-p", LAST_WORD.hex(), family=family)
     wait_for(lambda: capture.read_bytes().count(LAST_WORD * 4) == 2 * 30)  # With the replies.
     assert re.search(r"sampled_out_total [1-9]", lab.fetch(chain.dst, 9464, "/metrics"))

@@ -144,7 +144,7 @@ def test_links_that_were_saved_with_the_release_still_open(page, collector):
     assert on_map(page, "edge.now") == {f"1~{HUGE}", f"{HUGE}~4"}
 
 
-@pytest.mark.parametrize(("theme", "width"), [("light", 1400), ("dark", 400)])
+@pytest.mark.parametrize(("theme", "width"), [("light", 1400), pytest.param("dark", 400, marks=pytest.mark.full)])
 def test_every_view_fits_and_has_no_serious_barrier(browser, collector, theme, width, size):
     with watched_page(browser, color_scheme=theme, viewport={"width": width, "height": 900}) as page:
         for query in VIEWS[:: size(5, 1)]:
