@@ -6,8 +6,11 @@ The machine is the second router. For the first, it runs the manual's commands w
 """
 
 import json
+import os
 import re
 import shutil
+import signal
+import subprocess
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -98,6 +101,25 @@ def assert_traces(network):
     assert [property_of(unit, "NRestarts") for unit in UNITS] == ["0", "0"], recent_log()
 
 
+def assert_that_a_reload_waits(unit):
+    """Even for a service that is too busy to take the signal."""
+    process = int(property_of(unit, "MainPID"))
+    os.kill(process, signal.SIGSTOP)
+    with subprocess.Popen(["systemctl", "reload", unit]) as reload:
+        try:
+            wait_for(lambda: has_signal_pending(process, signal.SIGHUP), 120)
+            wait_for(lambda: property_of(unit, "ControlPID") == "0", 120)
+            assert (property_of(unit, "ActiveState"), reload.poll()) == ("reloading", None)
+        finally:
+            os.kill(process, signal.SIGCONT)
+    assert (property_of(unit, "ActiveState"), reload.returncode) == ("active", 0), recent_log()
+
+
+def has_signal_pending(process, number):
+    pending = re.search(r"ShdPnd:\s+(\w+)", Path(f"/proc/{process}/status").read_text())[1]
+    return int(pending, 16) >> (number - 1) & 1
+
+
 def test_the_manual_leads_to_a_traced_flow(network):
     _, on_first, on_second, on_sender, result = steps_of("Two routers")
     moved = Path("/etc/systemd/system/recipe-agent.service.d/first-router.conf")
@@ -144,6 +166,12 @@ def test_a_reload_with_a_bad_file_fails_and_changes_nothing():
     assert (property_of("recipe-agent", "ActiveState"), switch_status()[0].program_id) == ("active", before.program_id)
 
 
+def test_a_reload_returns_only_once_the_new_switch_runs():
+    (before,) = switch_status()
+    assert_that_a_reload_waits("recipe-agent")
+    assert switch_status()[0].program_id != before.program_id
+
+
 def test_an_install_restarts_nothing_that_the_policy_forbids():
     process = property_of("recipe-agent", "MainPID")
     POLICY.write_text("#!/bin/sh\nexit 101\n")
@@ -185,6 +213,7 @@ def test_the_manual_leads_to_a_first_finding(network):
     ping.terminate()
     assert "no_route" in found
 
+    assert_that_a_reload_waits("recipe-collector")
     assert "cytoscape.min.js\n" in run("dpkg", "-L", "recipe-xdp-collector").stdout
     SETTINGS.write_text(text)
     shell(f"cd {SETTINGS.parent}; rm collector-secrets/* token ca.pem; cp /usr/share/recipe-xdp-switch/network.code .")
@@ -197,7 +226,7 @@ def test_a_stop_unloads_in_the_namespace_that_the_file_names(network):
     text = SETTINGS.read_text()
     SETTINGS.write_text(f"{text}netns: {network.first}\n")
     shell("systemctl reload recipe-agent")
-    wait_for(lambda: not leftovers(HERE), 120)
+    assert leftovers(HERE) == []
     assert [switch.id for switch in switch_status(netns=network.first)] == [2]
     shell("systemctl stop recipe-agent")
     assert leftovers(network.first) == []

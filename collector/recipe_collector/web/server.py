@@ -15,6 +15,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from recipe_collector import limits
 from recipe_collector.web.peers import Peer, Peers, plain_refusal
 from recipe_collector.web.settings import Settings
+from recipe_common import systemd
 from recipe_common.errors import RecipeError
 
 _BACKLOG = 4096
@@ -93,6 +94,8 @@ class Server(uvicorn.Server):
                 self._say("read the topology, the tokens and the certificate again")
             except (RecipeError, OSError) as error:
                 self._say(f"warning: nothing has changed: {error}")
+            finally:
+                systemd.notify("READY=1")
 
     def _on_hangup(self) -> None:
         self._tasks = [*(task for task in self._tasks if not task.done()), asyncio.create_task(self._reload())]
