@@ -160,6 +160,25 @@ def in_store(folder, body):
     return run(sys.executable, "-c", start + body, cwd=REPOSITORY, check=False)
 
 
+def test_a_new_decoder_is_still_to_be_saved_after_an_insert_that_failed(tmp_path):
+    done = in_store(
+        tmp_path,
+        """
+        calls = callers.Callers(engine)
+        calls.note(callers.Call("new", 0, None, None, time.time()))
+        for change in ("DETACH", "ATTACH"):
+            engine.query(f"{change} TABLE {calls._table}")
+            try:
+                calls.save()
+            except errors.StoreError:
+                print("refused")
+            print(calls.has_newcomer)
+        print([row["decoder"] for row in decoders.list_decoders(engine, 30)])
+        """,
+    )
+    assert done.stdout.splitlines() == ["refused", "True", "False", "['new']"], done.stderr
+
+
 def test_old_days_go_silent_decoders_show_slow_questions_stop_and_versions_are_kept(tmp_path):
     done = in_store(
         tmp_path,

@@ -116,14 +116,15 @@ class Callers:
         with self._saving:
             with self._lock:
                 rows = {name: self._callers[name].row() for name in self._unsaved}
-                had_new, self.has_new_correction, self._unsaved = self.has_new_correction, False, set()
-                self.has_newcomer = False
+                had_correction, had_newcomer = self.has_new_correction, self.has_newcomer
+                self._unsaved, self.has_new_correction, self.has_newcomer = set(), False, False
             try:
                 self._insert(rows)
             except BaseException:
                 with self._lock:
                     self._unsaved |= rows.keys()
-                    self.has_new_correction |= had_new
+                    self.has_new_correction |= had_correction
+                    self.has_newcomer |= had_newcomer
                 raise
             self._forget_the_silent()
 
