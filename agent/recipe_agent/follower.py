@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from recipe_agent.config import SwitchConfig
@@ -78,10 +78,6 @@ class Follower:
         has_given_way = self._is_behind or any(side == tc.INGRESS for _, side in self._yielded)
         return has_given_way and self.build.mode.traits.is_lifted
 
-    def _half_served(self, wiring: Wiring) -> list[Interface]:
-        """The ports where the switch has fled to XDP, which cannot safely write the urgent pointer on all of them."""
-        return wiring.targets if self._shuns_tc and self.build.code.wire > 2 else []
-
     def _is_settled(self, survey: Survey) -> Callable[[Interface], bool]:
         """A port that is down may be on its way into a container, and would take our programs along."""
         known = {at.interface for at in (*survey.ingress, *survey.egress) if at.owner.is_switch}
@@ -146,9 +142,8 @@ class Follower:
 
     def _load_anew(self, survey: Survey, wiring: Wiring, targets: list[Interface], vacate: list[Interface]) -> None:
         previous = self._switch.load.installed if self._switch else superseded(survey, [*targets, *vacate])
-        switch = Switch(self.build, self.config.switch_id, wiring, survey, previous, SPARE)
+        switch = Switch(self.build, self.config.switch_id, wiring, survey, previous, SPARE, self._shuns_tc)
         switch.load.verify()  # Now, even if there is no port yet.
-        switch.expect_misses(wiring.stack, self._half_served(wiring))
         attach(
             switch.load,
             survey,
@@ -164,8 +159,6 @@ class Follower:
     def _extend(self, survey: Survey, wiring: Wiring, added: list[Interface], vacate: list[Interface]) -> None:
         """One port that cannot take the switch must not keep it from the others."""
         assert self._switch
-        if half_served := self._half_served(wiring):
-            self._switch.expect_misses(wiring.stack, half_served)
         try:
             attach(
                 self._switch.load, survey, added, tc_only=wiring.second_looks, vacate=vacate, shuns_tc=self._shuns_tc
@@ -193,10 +186,10 @@ class Follower:
             else:
                 self._refused_egress.add(port)
 
-    def _stay_in_front(self, survey: Survey, wiring: Wiring, untraced: Iterable[Interface]) -> dict[str, str]:
+    def _stay_in_front(self, survey: Survey, wiring: Wiring, untraced: Collection[Interface]) -> dict[str, str]:
         """Returns the places where that failed. What misses the switch, there or meanwhile, gets no path."""
         assert self._switch
-        switch, untraced = self._switch, [*untraced, *self._half_served(wiring)]
+        switch = self._switch
 
         def expect_misses(behind: Iterable[Attachment]) -> None:
             switch.expect_misses(wiring.stack, [*untraced, *(at.interface for at in behind if at.is_ingress)])

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 
 class Switch:
-    """A new load that knows its ports, but is on none yet. `spare` makes room for that many more."""
+    """A new load that knows its ports, but is on none yet. `spare` makes room for that many more.
+
+    One that `shuns_tc` has fled to XDP, which cannot safely write the urgent pointer on every port.
+    """
 
     def __init__(
         self,
@@ -28,10 +31,13 @@ class Switch:
         survey: Survey,
         previous: Installed | None = None,
         spare: int = 0,
+        shuns_tc: bool = False,
     ) -> None:
         from recipe_ebpf.programs import new_switch
 
         self._mode = build.mode
+        self._misses_everywhere = shuns_tc and build.code.wire > 2
+        self._half_served: list[Interface] = []
         self._room = macs, lanes = [needed + spare for needed in self._room_for(wiring)]
         self.load = new_switch(build, switch_id, previous=previous, beside=survey.loads, upper_macs=macs, lanes=lanes)
         self._indexes: set[int] = set()
@@ -73,13 +79,16 @@ class Switch:
         for index, mac in macs - self._upper_macs:
             table.add_upper_mac(index, mac)
         self._upper_macs = macs
+        if self._misses_everywhere:
+            self._half_served = wiring.targets
+            self.expect_misses(wiring.stack, ())
 
     def expect_misses(self, stack: Stack, ports: Iterable[Interface]) -> None:
         """Have the egress program spoil what came by these ports and missed us, or its path would lack this router.
 
         It knows only the topmost device by which a packet came, so the ports that share one go together.
         """
-        indexes = {one.index for port in ports for one in stack.around(port)}
+        indexes = {one.index for port in (*ports, *self._half_served) for one in stack.around(port)}
         installed, changed = self.load.installed, (indexes ^ self._overtaken) & self._indexes
         for index in changed:
             installed.ports.set_flag(index, PortFlag.OVERTAKEN, index in indexes)
