@@ -73,14 +73,9 @@ def test_59_switches_give_wide_ids_from_one_table(name, scheme, fragments):
         assert len({Program.open(switch.program_id).maps()["table"].id for switch in switches}) == 1
 
 
+@FULL
 @pytest.mark.parametrize(
-    ("mode", "family"),
-    [
-        pytest.param(Mode(), 4, marks=FULL),
-        (Mode(forward=True), 4),
-        pytest.param(Mode("option", "d", True), 6, marks=FULL),
-    ],
-    ids=str,
+    ("mode", "family"), [(Mode(), 4), (Mode(forward=True), 4), (Mode("option", "d", True), 6)], ids=str
 )
 def test_flows_spread_over_a_fat_tree_as_the_kernel_would_spread_them(name, mode, family):
     testbed = Testbed.up("fat-tree:4", code_of("qps", 8), mode, name=name)
@@ -118,6 +113,7 @@ def share_confirmed_by_three_packets(testbed):
     return share
 
 
+@FULL
 def test_three_packets_confirm_a_path_in_a_fat_tree(name):
     assert share_confirmed_by_three_packets(Testbed.up("fat-tree:4", code_of("rs", 8), name=name)) >= 0.99
 

@@ -1,5 +1,6 @@
 """Maps of large networks."""
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.support.big_maps import numbered, send_flows
@@ -7,6 +8,7 @@ from tests.support.browser import click_on_map, names_on_map, on_map, settled, v
 from tests.support.collector import Collector
 
 
+@pytest.mark.full
 def test_a_fat_tree_is_folded_and_the_ends_of_its_bad_link_are_named(page, tmp_path):
     topology, file = numbered("fat-tree:8", tmp_path)
     with Collector(tmp_path, "--topology", file) as collector:
