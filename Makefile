@@ -110,8 +110,10 @@ demo-down: root .venv/installed
 test: root dev-setup $(BIN)/prometheus $(BIN)/nginx
 	$(PYTEST)
 
+# The random faults must be named within seconds, so they have the machine to themselves.
 test-full: root dev-setup $(BIN)/prometheus $(BIN)/nginx $(BIN)/clickhouse-server
-	$(PYTEST) -rP --full -k 'not many_routers' $(if $(ZOO),--zoo='$(ZOO)')
+	$(PYTEST) -rP --full -k 'not many_routers and not random_faults' $(if $(ZOO),--zoo='$(ZOO)')
+	$(BIN)/pytest -q -rP --full -k random_faults
 	$(BIN)/pytest -q --numprocesses 4 --full -k many_routers
 	$(MAKE) test-bounds test-lowest
 
