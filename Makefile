@@ -128,13 +128,14 @@ test-lowest: root dev-setup $(BIN)/prometheus
 	$(WITH_LOWEST)/recipe-decoder prepare
 	$(WITH_LOWEST)/pytest -q --numprocesses 2 --dist loadfile $(LOWEST_TESTS)
 
+# A guest that shares its core cannot keep up with agents that report every second.
 test-kernels: root dev-setup
 	@scripts/system-packages $(KERNEL_PACKAGES)
 	$(if $(KERNELS),$(FOR_GUESTS) $(BIN)/python -m tests.support.builds)
 	$(if $(SYSTEMD_KERNEL),$(BIN)/python deb/build.py --output build/deb/first --output build/deb/upgrade)
 	printf '%s\n' $(foreach series,$(KERNELS),'$(series) env $(FOR_GUESTS) $(IN_GUEST) --guest $(GUEST_TESTS)') \
 		$(if $(SYSTEMD_KERNEL),'--systemd $(SYSTEMD_KERNEL) $(IN_GUEST) --systemd tests/end_to_end/test_packages.py') | \
-		xargs -P 3 -L 1 scripts/run-on-kernel
+		xargs -P "$$(nproc)" -L 1 scripts/run-on-kernel
 
 deb: .venv/dev-installed
 	@$(BIN)/python deb/build.py

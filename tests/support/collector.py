@@ -18,6 +18,8 @@ from recipe_common.errors import RecipeError
 from recipe_common.web_client import Service
 from tests.support.commands import BIN, REPOSITORY, command, wait_for
 
+_PATIENCE = 600  # Seconds. Under emulation, the start and the first `blame` take minutes to load their libraries.
+
 
 def stamp(seconds):
     return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S.%fZ}"
@@ -66,7 +68,9 @@ class Collector:
             environment = release and release.environment
             self.process = subprocess.Popen([*map(str, wrapper), *arguments], stderr=log, env=environment)
         try:
-            found = wait_for(lambda: re.search(r"serving (\S+)\n", self.log()) or self.process.poll() is not None, 600)
+            found = wait_for(
+                lambda: re.search(r"serving (\S+)\n", self.log()) or self.process.poll() is not None, _PATIENCE
+            )
             assert self.process.poll() is None, self.log()
         except BaseException:
             self.process.kill()
@@ -89,7 +93,7 @@ class Collector:
 
     def request(self, path, body=None, **headers):
         """The status and the body."""
-        connection = HTTPConnection("127.0.0.1", self.port, timeout=60)
+        connection = HTTPConnection("127.0.0.1", self.port, timeout=_PATIENCE)
         with suppress(BrokenPipeError, ConnectionResetError):
             named = {name.replace("_", "-"): value for name, value in headers.items()}
             connection.request("GET" if body is None else "POST", path, body, named)
