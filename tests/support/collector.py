@@ -18,7 +18,7 @@ from recipe_common.errors import RecipeError
 from recipe_common.web_client import Service
 from tests.support.commands import BIN, REPOSITORY, command, wait_for
 
-_PATIENCE = 600  # Seconds. Under emulation, the start and the first `blame` take minutes to load their libraries.
+_START_SECONDS, _ANSWER_SECONDS = 600, 300  # Enough for an emulated guest.
 
 
 def stamp(seconds):
@@ -69,7 +69,7 @@ class Collector:
             self.process = subprocess.Popen([*map(str, wrapper), *arguments], stderr=log, env=environment)
         try:
             found = wait_for(
-                lambda: re.search(r"serving (\S+)\n", self.log()) or self.process.poll() is not None, _PATIENCE
+                lambda: re.search(r"serving (\S+)\n", self.log()) or self.process.poll() is not None, _START_SECONDS
             )
             assert self.process.poll() is None, self.log()
         except BaseException:
@@ -93,7 +93,7 @@ class Collector:
 
     def request(self, path, body=None, **headers):
         """The status and the body."""
-        connection = HTTPConnection("127.0.0.1", self.port, timeout=_PATIENCE)
+        connection = HTTPConnection("127.0.0.1", self.port, timeout=_ANSWER_SECONDS)
         with suppress(BrokenPipeError, ConnectionResetError):
             named = {name.replace("_", "-"): value for name, value in headers.items()}
             connection.request("GET" if body is None else "POST", path, body, named)

@@ -7,4 +7,10 @@ from tests.support.watched import Watched
 @pytest.fixture
 def watch(lab, tmp_path):
     """Makes two routers with a collector of their own. Their agents are not started yet."""
-    return lambda **options: Watched(lab, tmp_path, lab.enter_context(Collector(tmp_path)), **options)
+
+    def make(**options):
+        collector = lab.enter_context(Collector(tmp_path))
+        collector.ask("blame")  # The first loads scipy, which takes an emulated guest minutes once the agents report.
+        return Watched(lab, tmp_path, collector, **options)
+
+    return make
