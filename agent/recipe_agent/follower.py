@@ -244,6 +244,7 @@ class Follower:
 
     def _apply(self) -> None:
         with changing() as survey:
+            retaken = self._contests.retaken
             self._notice_removals(survey)
             wiring = self._plan(survey)
             wanted, listed = set(wiring.targets), set(wiring.listed)
@@ -269,8 +270,9 @@ class Follower:
             gone = {(port.index, tc.INGRESS) for port in targets if port not in self._failures} - self._held
             self._held |= gone  # They were taken off as soon as they were on, which the next look will count.
             self._add_egress(survey)
-            # After a change of our own, look again: another tool may have answered it already.
-            self._lists = survey.filters if tc.tcx_lists(self._interfaces) == survey.filters and not gone else None
+            # After a change of our own, look again: another tool's answer may leave the lists as the survey saw them.
+            has_acted = self._contests.retaken != retaken or self._held != self._places(survey)
+            self._lists = None if has_acted else survey.filters
 
     def lists_have_changed(self) -> bool:
         """Whether the tcx lists differ from those that `follow` last acted on."""

@@ -22,6 +22,7 @@ class Contests:
 
     def __init__(self) -> None:
         self._rounds: dict[Hashable, tuple[int, float]] = {}  # By place: how many, and when the last was.
+        self.retaken = 0  # In all.
 
     def may_retake(self, place: Hashable) -> bool:
         """Counts a round if so. Once it has said no, it says no for good."""
@@ -33,6 +34,7 @@ class Contests:
         }
         rounds = min(self._rounds.get(place, (0, now))[0] + 1, MOST_ROUNDS + 1)
         self._rounds[place] = rounds, now
+        self.retaken += rounds <= MOST_ROUNDS
         return rounds <= MOST_ROUNDS
 
 

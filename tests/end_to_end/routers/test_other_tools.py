@@ -230,6 +230,29 @@ def test_a_program_that_is_taken_off_as_soon_as_it_is_on_is_missed_too(lab, code
                 follower, "attach", lambda *what, **how: (attach(*what, **how), take_off(router, "left", tc.INGRESS))
             )
             following.follow()
-        assert (set(following.ports.traced), following.lists_have_changed()) == ({"right"}, True)
+        assert (set(following.ports.traced), following.lists_have_changed()) == ({"right"}, tc.has_tcx())
         following.follow()
     assert set(following.ports.traced) == {"left", "right"}
+
+
+@pytest.mark.parametrize("change", ["keep_first", "add_egress"])
+def test_an_answer_that_restores_the_lists_as_the_agent_last_saw_them_is_noticed(lab, code, monkeypatch, change):
+    (router,) = Chain(lab, 1).routers
+    config = SwitchConfig(Path(), 1, ["left", "right"], TC, router, [], [])
+    following, tool = follower.Follower(config, SwitchBuild(code, TC), False), OtherTool(router, ["left"])
+    ours, upset = {
+        "keep_first": (follower.keep_first, lambda: tool.attach(ahead=True)),
+        "add_egress": (follower.add_egress, lambda: take_off(router, "left", tc.EGRESS)),
+    }[change]
+    with entered(router):
+        following.follow()
+        assert not following.lists_have_changed()
+        upset()
+        with monkeypatch.context() as rival:
+            rival.setattr(follower, change, lambda *what: (ours(*what), upset())[0])
+            following.follow()
+        assert following.lists_have_changed() == tc.has_tcx()  # The kernel announces each change to a clsact list.
+        following.follow()
+        following.follow()
+        assert not following.lists_have_changed()
+    assert warnings_of(router) == []
