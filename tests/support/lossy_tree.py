@@ -156,6 +156,7 @@ def blamed_with_hosts(flows, lost):
     _, starts, sizes = np.unique(keys[order], return_index=True, return_counts=True)
     busiest, amounts = order[starts], (np.ones(len(lost)), flows.sent, lost, lost > 0)
     paths, path = np.unique(flows.paths[busiest], axis=0, return_inverse=True)
+    path = path.reshape(-1)  # numpy 2.0.0 gives a column.
     network = Network(paths[paths > 0].astype(np.uint64), (paths > 0).sum(axis=1))
     hashes = np.array([address_hash(address_of(host)) for host in range(flows.senders.max() + 2)], np.uint64)
     sums, times = (
