@@ -70,7 +70,7 @@ def _by_stress(graph: Any) -> dict[Any, Point]:
     """Distances on the page follow those in the graph (Gansner, Koren and North, 2004), from classical scaling on."""
     if (count := len(graph)) < 3:
         return {node: (float(place), 0.0) for place, node in enumerate(graph)}
-    hops = shortest_path(nx.to_scipy_sparse_array(graph), unweighted=True)
+    hops = shortest_path(nx.to_numpy_array(graph), unweighted=True)  # scipy 1.13 refuses networkx's sparse arrays.
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() / 2 + 2
     centred = hops**2 - (hops**2).mean(axis=0)
     sizes, axes = np.linalg.eigh((centred.mean(axis=1, keepdims=True) - centred) / 2)
