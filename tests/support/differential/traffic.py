@@ -187,7 +187,8 @@ class Run(ExitStack):
                 takers = list(self.network.proxies) if flow.kind == "proxied" else [listeners[flow.dport]]
                 delivered[flow] = self._stream(flow, takers)
             self._read_capture(capture)
-            if self._ways[flow] and count_untraced() == untraced:
+            # A neighbour's probe that comes during a look hides a packet from `past_xdp` until the next look.
+            if self._ways[flow] and all(count_untraced() == untraced for _ in range(2)):
                 self.uncounted.add(flow)
         while ready := select.select(servers, [], [], 0.02)[0]:
             for server in ready:
