@@ -33,6 +33,14 @@ def counted(network, **filters):
     return network.ask("counts", link=["r0", "r1"], **filters)
 
 
+def wait_until_compared(network):
+    """If two agents report far apart, as in a guest, a new link is compared only from its third landmark."""
+    network.send(2, 200)
+    (row,) = counted(network)
+    assert row["compared"] and not row["lost"]
+    network.forget_past()
+
+
 def check_count(network, match, seconds=1.5, rate=2000):
     network.cut(match)
     sent = network.send(seconds, rate)
@@ -89,6 +97,7 @@ def test_every_mode_counts(watch, code_file, settings):
     for namespace, port in ((network.cable, "west"), (network.dst, "left")) if "forward" in settings else ():
         attach_to(namespace, port, EMPTY.load({}))
     network.start(code_file("rs", 8), **settings)
+    wait_until_compared(network)
     check_count(network, one_in(10), seconds=3, rate=200)
     assert bool(network.counters(0)["forwarding"]["redirected"]) == ("forward" in settings)
 
@@ -150,6 +159,7 @@ def test_stacked_devices_count_each_packet_once(watch, code_file, build, hook):
     for family in (4, 6):
         wait_until_connected(network, family)
     network.start(code_file("rs", 8), hook=hook, devices=devices)
+    wait_until_compared(network)
     assert check_count(network, one_in(5), seconds=3, rate=200)["ports"] == ["top", "top"]
 
 
