@@ -33,7 +33,7 @@ def test_it_asks_for_the_token_maps_the_paths_alone_and_shows_nothing_stale(page
         page.get_by_text("Show that hour").click()
         page.get_by_role("link", name="Flows", exact=True).click()
         expect(page.locator("a.row")).to_have_count(1)
-        assert on_map(page, "*") == {"1", "2", "3", "1~2", "2~3"}
+        wait_for(lambda: on_map(page, "*") == {"1", "2", "3", "1~2", "2~3"})  # The map has a request of its own.
         assert "read" not in page.url
 
         page.route("**/words.js", lambda route: route.abort())
@@ -43,7 +43,7 @@ def test_it_asks_for_the_token_maps_the_paths_alone_and_shows_nothing_stale(page
         visit(page, page.url)
     expect(page.get_by_role("alert")).to_contain_text("does not answer")
     expect(page.locator("a.row, #charts canvas")).to_have_count(0)
-    assert on_map(page, "*") == set()
+    wait_for(lambda: on_map(page, "*") == set())
 
 
 _NGINX = """daemon off; master_process off; pid {folder}/pid; error_log stderr; events {{}}
