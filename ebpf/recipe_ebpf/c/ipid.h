@@ -8,6 +8,7 @@
 #define UNMARKED_ID 0xE000
 #define MOST_TCP_SEGMENTS 512
 #define MOST_UDP_SEGMENTS 128
+#define LONGEST_BURST (1 << 19) /* Bytes, with BIG TCP. */
 
 /* The field of a packet whose hops cannot be counted. Drawn from the hash, it stays as varied as an ID. */
 INLINE u16 spoiled_field(u64 hash)
@@ -15,7 +16,11 @@ INLINE u16 spoiled_field(u64 hash)
 	return hash;
 }
 
-/* Whether an earlier switch left this packet unmarked, or the merged one that it was part of. */
+/* Whether an earlier switch left this packet unmarked, or the merged one that it was part of.
+ *
+ * Codewords have these IDs too, by chance. So a burst is never forgotten: if only the later switches forgot it, they
+ * would encode into an ID that the earlier ones had left.
+ */
 INLINE bool was_left_unmarked(const struct packet *pkt)
 {
 	u16 place = swap16(pkt->ipv4.id) - UNMARKED_ID;
@@ -25,12 +30,20 @@ INLINE bool was_left_unmarked(const struct packet *pkt)
 	if (!is_tcp(pkt) && place >= (is_udp(pkt) ? MOST_UDP_SEGMENTS : 0))
 		return false;
 
+	const struct tcp *tcp = is_tcp(pkt) ? find_transport(pkt, sizeof(*tcp)) : NULL;
+	u32 sequence = hide_value(tcp ? swap32(tcp->sequence) : 0);
 	u64 flow = hash_ipv4_flow(pkt), *burst = ELEMENT(u64, SLOT_BURSTS, FLOW_SLOTS, flow);
 
-	if (place && *burst != flow)
-		return false;
-	*burst = pkt->tcp_flags & TCP_PSH ? 0 : flow;
-	return true;
+	if (!place) {
+		*burst = flow >> 32 << 32 | sequence;
+		return true;
+	}
+
+	u64 first = *burst;
+	u32 ahead = sequence - first;
+
+	/* The segments before it were all of one size. */
+	return first >> 32 == flow >> 32 && ahead < LONGEST_BURST && ahead % place == 0;
 }
 
 /* How far the last segment's ID is ahead of the one in the header. */

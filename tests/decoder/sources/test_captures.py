@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import given
+from scapy.layers.inet import TCP
 
 from recipe_codes import RecipeError, Scope
 from recipe_decoder import read_capture
@@ -19,7 +20,7 @@ from tests.support.captures import marked_flow, pcap, pcapng
 from tests.support.codes import code_of
 from tests.support.commands import command, invoke, run
 from tests.support.damage import damaged
-from tests.support.packets import TABLE, TRACED, mutate, random_packet
+from tests.support.packets import ETHER, TABLE, TRACED, ipv4, mutate, random_packet
 
 STORED = Path(__file__).parents[2] / "stored"
 PATH = [17, 4, 930]
@@ -146,6 +147,10 @@ def test_the_reader_sees_what_the_sink_sees(scratch, scope, wire):
     seeds = [model.routed(case.frame) for case in TABLE if case.ipid == TRACED]
     seeds += [model.put_option(case.frame, model.Mark(1, 2, 3, 4)) for case in TABLE if case.option == TRACED]
     unmarked = [model.spoiled(code, seeds[0]), *(model.put_ipid(seeds[1], 0xE000 + place) for place in (1, 0, 1, 200))]
+    for _ in range(500):
+        place, start = rng.choice([0, 1, 2, 3, 511, 512]), rng.choice([0, 2**32 - 1000, 2**19])
+        tcp = TCP(dport=80, seq=(start + place * rng.choice([1000, 1001])) % 2**32, flags=rng.choice(["A", "PA"]))
+        unmarked.append(bytes(ETHER / ipv4(id=0xE000 + place, ttl=62) / tcp))
     frames = unmarked + [case.frame for case in TABLE] + [mutate(rng, rng.choice(seeds)) for _ in range(30_000)]
     sink = new_sink(code)
     for frame in frames:

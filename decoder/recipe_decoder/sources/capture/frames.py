@@ -114,11 +114,10 @@ def _read_urgent(reading: Reading, packet: Packet, packet_hash: Word, seen: Reco
 def _read_ipid(reading: Reading, packet: Packet, digest: Word, seen: Record) -> int:
     ip, header, length, proto = packet.ip, packet.header, packet.length, packet.proto
     field = big(ip, h.IPV4_ID, 2)
-    pushes = proto == wire.TCP and header[h.TCP_FLAGS] & h.PSH != 0
-    if segments.was_left_unmarked(reading.flows, seen.flow, field, proto, pushes):
+    if segments.was_left_unmarked(reading.flows, seen.flow, field, proto, header):
         return MERGED
     if reading.wire >= 2 and proto == wire.TCP:
-        payload = length - h.tcp_header_size(header)
+        payload, pushes = length - h.tcp_header_size(header), header[h.TCP_FLAGS] & h.PSH != 0
         if header[h.TCP_FLAGS] & h.SYN:
             segments.note_handshake(reading.flows, seen.flow, header)
         if payload > 0:

@@ -18,8 +18,8 @@ FLOW_MEMORY = np.dtype(
         ("mss", "i4"),  # The least that the handshake offered, or 0.
         ("segment", "i4"),  # The payload of a full segment, as the packets since have shown, or 0.
         ("suspected", "i4"),
+        ("burst", "i8"),  # The sequence number of the last packet that was left unmarked, or -1.
         ("had_option", "u1"),  # Its last packet.
-        ("in_burst", "u1"),  # The segments of a packet that was left unmarked are going by.
     ],
     align=True,
 )
@@ -34,7 +34,8 @@ def _recall(memory: Records, source: Word, target: Word, ports: int) -> Record:
     slot = memory[pick(absorb(flow, 0), len(memory))]
     if slot.flow != flow:
         slot.flow = flow
-        slot.mss = slot.segment = slot.suspected = slot.in_burst = slot.had_option = 0
+        slot.mss = slot.segment = slot.suspected = slot.had_option = 0
+        slot.burst = -1
     return slot
 
 
@@ -51,16 +52,17 @@ def _recall_reverse(memory: Records, flow: Words) -> Record:
 
 
 @compiled
-def was_left_unmarked(memory: Records, flow: Words, ident: int, proto: int, pushes: bool) -> bool:
+def was_left_unmarked(memory: Records, flow: Words, ident: int, proto: int, header: Bytes) -> bool:
     """As ipid.h decides it."""
     place = (ident - wire.UNMARKED_ID) & 0xFFFF
     if place >= (wire.MOST_TCP_SEGMENTS if proto == wire.TCP else wire.MOST_UDP_SEGMENTS * (proto == wire.UDP)):
         return False
-    state = recall(memory, flow)
-    if place and not state.in_burst:
-        return False
-    state.in_burst = not pushes
-    return True
+    state, sequence = recall(memory, flow), h.big(header, h.TCP_SEQUENCE, 4) if proto == wire.TCP else 0
+    if not place:
+        state.burst = sequence
+        return True
+    ahead = (sequence - state.burst) & 0xFFFFFFFF
+    return state.burst >= 0 and ahead < wire.LONGEST_BURST and ahead % place == 0
 
 
 @compiled
