@@ -60,6 +60,7 @@ class Switch:
     phase: float = 0  # By which its reports are late.
     restarts: tuple = ()
     lost_reports: tuple = ()
+    downs: tuple = ()  # When its ports lose their carrier.
     ends: list = field(default_factory=list)
     extra: dict = field(default_factory=dict)  # By the number of a report.
 
@@ -68,6 +69,7 @@ class Switch:
         base, first, last = np.searchsorted(side.times, [born, start, end])
         edges = np.linspace(start, end, LANDMARKS + 1)
         record["source"], record["destination"], record["epoch"], record["total"] = *macs, round(born) + 99, last - base
+        record["downs"] = sum(start <= moment < end for moment in self.downs)
         was_quiet = start > born and (first == base or side.times[first - 1] < start - INTERVAL / LANDMARKS)
         record["flags"] = EndFlag.SENT * is_sent | EndFlag.WAS_QUIET * bool(was_quiet)
         classes = np.minimum((side.sizes[first:last] - 1) // SIZE_STEP, SIZE_CLASSES - 1)

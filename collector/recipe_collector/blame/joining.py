@@ -92,8 +92,9 @@ class Witnesses:
 
     def __init__(self, engine: Engine, network: Network, filters: Filters) -> None:
         self._engine, self._network, span = engine, network, span_of(network, filters)
-        self._links, self._drops = LinkFaults(engine, *span), DropFaults(engine, network, *span)
         self._agents = {agent.about.id: agent for agent in network.agents()}
+        self._links = LinkFaults(engine, *span, {switch: agent.seen for switch, agent in self._agents.items()})
+        self._drops = DropFaults(engine, network, *span)
 
     @property
     def is_cut(self) -> bool:

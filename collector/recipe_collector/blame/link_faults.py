@@ -1,7 +1,7 @@
 """The faults that the counts at a link's two ends show."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
@@ -24,6 +24,7 @@ _FINE, _COARSE_STEPS = 1200 * 10**6, 200  # The last twenty minutes are read rep
 _LEAST_LOST, _LEAST_RISES = 5, 3  # Fewer, or at one moment, go missing whenever a router is busy.
 _BURST = 20  # So many at one moment count too, unless the link then went down. They also give a rate of their own.
 _LEAST_SHARE = 2e-5
+_IDLE_INTERVALS = 1.5  # An idle link has no rows. Once a second report has come, the first would have told of a down.
 _SURE_DELAY = 20_000  # A busy router adds less than this for a moment, so less must last for two reports.
 _CLEAR_LOSSES = 10  # A fault has ended once traffic that should have lost so many has lost none.
 _LATELY_LOST = 100  # The rate now is of the last reports with so many, which gives it to a tenth.
@@ -113,8 +114,9 @@ def _stretches(steps: Sequence[_Step]) -> Iterator[tuple[Sequence[_Step], bool]]
 
 
 class _Link:
-    def __init__(self, found: Row, steps: list[_Step]) -> None:
-        self.id, self.steps = int(found["link"]), steps
+    def __init__(self, found: Row, steps: list[_Step], heard_until: int) -> None:
+        """Both its switches have reported until `heard_until`."""
+        self.id, self.steps, self._heard_until = int(found["link"]), steps, heard_until
         self._place = (int(found["the_near"]), int(found["the_far"])), (found["the_near_port"], found["the_far_port"])
 
     def _fault(self, kind: str, first: _Step, last: _Step, has_ended: bool) -> Fault:
@@ -126,7 +128,8 @@ class _Link:
         if lost < max(_LEAST_LOST, _LEAST_SHARE * sum(step.judged for step in steps)):
             return False
         after = [step for step in self.steps if step.end >= steps[-1].end][:2]
-        lives_on = len(after) == 2 and not any(step.downs for step in after)
+        is_idle = self._heard_until > steps[-1].end + _IDLE_INTERVALS * steps[-1].length
+        lives_on = (len(after) == 2 or is_idle) and not any(step.downs for step in after)
         return sum(step.rises for step in steps) >= _LEAST_RISES or (lost >= _BURST and lives_on)
 
     def losses(self) -> Iterator[Fault]:
@@ -172,8 +175,10 @@ def _span(step: _Step) -> tuple[int, int]:
 
 
 class LinkFaults:
-    def __init__(self, engine: Engine, since: int, until: int) -> None:
+    def __init__(self, engine: Engine, since: int, until: int, last_reports: Mapping[int, int]) -> None:
+        """`last_reports` has the time of each switch's."""
         self._engine, self._table, self._since, self._until = engine, table(engine, "link_counts"), since, until
+        self._last_reports = last_reports
         self.is_cut = False  # More links were odd than were looked at.
 
     def _read(self) -> Iterator[tuple[_Link, list[Row]]]:
@@ -206,7 +211,8 @@ class LinkFaults:
                 text[at : at + _FLOW_DIGITS] for text in row["crossing"] for at in range(0, len(text), _FLOW_DIGITS)
             )
             flows = [flow_of(bytes.fromhex(one)) for one in packed if one.strip("0")]
-            yield _Link(row, sorted(steps[int(row["link"])])), flows
+            last_reports = (self._last_reports.get(int(row[end]), 0) for end in ("the_near", "the_far"))
+            yield _Link(row, sorted(steps[int(row["link"])]), min(self._until, *last_reports)), flows
 
     def _trace_back(self, faults: list[tuple[int, Fault]]) -> None:
         """To the start of those that were there when the range began."""

@@ -54,7 +54,9 @@ def stories(rng):
         f"loses {rate}": ({}, {}, {"seconds": BUSY, "rate": max(200, 0.5 / rate), "loss": during(43, 97, rate)})
         for rate in RATES
     }
+    last_packets = {"seconds": (15, 75), "loss": during(74.8, 75, 1)}
     lossy |= {
+        "loses its last packets": ({}, {}, last_packets),
         "a hole from the first packet": ({}, {}, {"seconds": BUSY, "loss": during(0, 999, 1)}),
         "a hole from before the start": ({}, {}, {"loss": during(-99, 999, 1)}),
         "loses with lost reports": ({"lost_reports": (5,)}, {"lost_reports": (7, 8)}, {"loss": during(43, 97, 0.05)}),
@@ -76,7 +78,13 @@ def stories(rng):
         "a growing queue": ({}, {}, {"delay": growing_queue}),
         "three seconds": ({}, {}, {"delay": during(43, 999, 3)}),
     }
-    return {"healthy": healthy, "lossy": lossy, "slow": slow}
+    gone = {
+        "goes down": ({"downs": (75,)}, {}, last_packets),
+        "is seen to go down a report later": ({"downs": (81,)}, {}, last_packets),
+        "its sender stops": ({"lost_reports": range(9, REPORTS)}, {}, last_packets),
+        "its receiver stops": ({}, {"lost_reports": range(9, REPORTS)}, last_packets),
+    }
+    return {"healthy": healthy, "lossy": lossy, "slow": slow, "gone": gone}
 
 
 NAMES = {group: list(found) for group, found in stories(None).items()}
@@ -121,6 +129,12 @@ def test_the_count_is_within_two_percent_or_five_packets(told, story):
     for lost, counted, (row,) in told(story):
         assert counted["lost"] == pytest.approx(lost, rel=0.02, abs=5)
         assert (row["lost"], row["link"], row["ports"]) == (counted["lost"], counted["link"], ["eth0", "eth0"])
+
+
+@pytest.mark.parametrize("story", NAMES["gone"])
+def test_what_was_under_way_as_a_link_went_is_counted_but_not_blamed(told, story):
+    for lost, counted, blamed in told(story):
+        assert (counted["lost"], blamed) == (lost, [])
 
 
 @pytest.mark.parametrize("rate", RATES)

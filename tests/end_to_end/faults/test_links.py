@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from recipe_ebpf.kernel.netns import entered
-from tests.support.commands import invoke
+from tests.support.commands import invoke, wait_for
 from tests.support.lab import EMPTY, attach_to
 from tests.support.other_tools import OtherTool
 from tests.support.routers import stack_on, wait_until_connected
@@ -76,7 +76,7 @@ def test_the_count_is_right_from_one_in_ten_thousand_to_all(watch, code_file, ho
         ("", 3, 2000),
     ):
         row = check_count(network, match, seconds, rate)
-        assert [found["lost"] for found in network.ask("blame")] == [row["lost"]]
+        assert [found["lost"] for found in wait_for(lambda: network.ask("blame"))] == [row["lost"]]
         network.forget_past()
 
 
