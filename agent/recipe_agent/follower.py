@@ -267,11 +267,12 @@ class Follower:
                 survey = Survey()
             self._second_looks = {port.index for port in wiring.second_looks}
             self._take_stock(survey, wiring, refused)
-            gone = {(port.index, tc.INGRESS) for port in targets if port not in self._failures} - self._held
+            surveyed = set(self._held)
+            gone = {(port.index, tc.INGRESS) for port in targets if port not in self._failures} - surveyed
             self._held |= gone  # They were taken off as soon as they were on, which the next look will count.
             self._add_egress(survey)
             # After a change of our own, look again: another tool's answer may leave the lists as the survey saw them.
-            has_acted = self._contests.retaken != retaken or self._held != self._places(survey)
+            has_acted = self._contests.retaken != retaken or self._held != surveyed
             self._lists = None if has_acted else survey.filters
 
     def lists_have_changed(self) -> bool:

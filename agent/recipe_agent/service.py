@@ -26,7 +26,6 @@ from recipe_ebpf.programs import SwitchBuild
 SWEEP_SECONDS = 5.0
 GLANCE_SECONDS = 0.5  # At the tcx lists alone. Paths can lack this router for as long as we are overtaken unawares.
 _GLANCE_SHARE = 0.005  # Of a processor, however many ports there are.
-_LONGEST_GLANCE_SECONDS = 5.0  # One look that was slow by chance must not put off the next for long.
 _CALM_SECONDS = 0.02  # Changes come in bursts.
 
 
@@ -177,7 +176,7 @@ class Service:
         with entered(self._namespace.path):
             have_changed = self.follower.lists_have_changed()
         affordable = (time.thread_time() - start) / _GLANCE_SHARE
-        self._next_glance = time.monotonic() + min(max(GLANCE_SECONDS, affordable), _LONGEST_GLANCE_SECONDS)
+        self._next_glance = time.monotonic() + min(max(GLANCE_SECONDS, affordable), SWEEP_SECONDS)
         return have_changed
 
     def _follow_namespace(self) -> None:
