@@ -90,6 +90,8 @@ class Switch:
         """
         indexes = {one.index for port in (*ports, *self._half_served) for one in stack.around(port)}
         installed, changed = self.load.installed, (indexes ^ self._overtaken) & self._indexes
+        if changed & indexes and (notes := installed.maps.get("transit")):
+            notes.put(bytes(4), bytes(notes.shape.value_size))  # An old note would vouch for a packet that is repeated.
         for index in changed:
             installed.ports.set_flag(index, PortFlag.OVERTAKEN, index in indexes)
         if changed and "has_notes" in installed.maps:

@@ -10,10 +10,15 @@ import pytest
 from scapy.layers.inet import ICMP, TCP, UDP
 
 from recipe_agent import Mode
+from recipe_agent.tables import Switch
+from recipe_agent.wiring import Wiring
 from recipe_codes import Scope
 from recipe_decoder.sources.observations import from_records
+from recipe_ebpf.installed import Survey
+from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.kernel.ring import Ring, take_records
 from recipe_ebpf.ports import PortFlag
+from recipe_ebpf.programs import SwitchBuild
 from recipe_ebpf.wire import OBSERVATION, UNMARKED_ID
 from tests.support import model
 from tests.support.codes import code_of
@@ -207,3 +212,23 @@ def test_a_codeword_that_equals_the_unmarked_id_costs_no_later_packet(rig, reade
     assert is_left(rig, reader_of_ids, segment(UNMARKED_ID, 1000, flags))
     for place, ahead in ((481, 7), (3, 1448), (2, -1448), (1, 2**19)):
         assert not is_left(rig, reader_of_ids, segment(UNMARKED_ID + place, 1000 + ahead)), place
+
+
+def test_only_its_own_note_keeps_a_datagram_from_counting_as_overtaken(rig):
+    mode = Mode(hook="tc")
+    with entered(rig.namespace):
+        survey = Survey()
+        wiring = Wiring.plan(survey.interfaces, ["in"], [], [], mode)
+        switch = Switch(SwitchBuild(code_of("rs", MAX_HOPS, wire=2), mode), 1, wiring, survey)
+    noted, twin = (bytes(ETHER / ipv4() / UDP(sport=port) / b"the same") for port in (1000, 2000))
+
+    def is_overtaken(frame):
+        return "overtaken" in rig.counted(rig.leave, switch.load, as_forwarded(frame))[1]
+
+    switch.expect_misses(wiring.stack, [rig.ingress])
+    rig.cross(switch.load, [noted])
+    assert (is_overtaken(noted), is_overtaken(twin)) == (False, True)
+
+    switch.expect_misses(wiring.stack, [])
+    switch.expect_misses(wiring.stack, [rig.ingress])
+    assert is_overtaken(noted)

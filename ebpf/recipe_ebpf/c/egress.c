@@ -49,11 +49,17 @@ INLINE bool find_note(const struct packet *pkt, const struct port *out, const st
 }
 
 /* Whether a packet was routed here without meeting the ingress program, on a port where that is known to happen. */
-INLINE bool was_overtaken(const struct packet *pkt, const struct port *out)
+INLINE bool was_overtaken(const struct packet *pkt, const struct port *out, const struct flow *flow)
 {
 	const struct port in = find_port(CONTEXT_FIELD(pkt->ctx, ingress_ifindex));
 
-	if (LIKELY(!port_is(&in, PORT_OVERTAKEN)) || !is_from_us(pkt, out) || was_noted(transit_key(pkt)))
+	if (LIKELY(!port_is(&in, PORT_OVERTAKEN)) || !is_from_us(pkt, out))
+		return false;
+
+	u64 key = transit_key(pkt);
+
+	/* Another flow's datagram with the same payload has the same key. */
+	if (was_noted(key) && (is_tcp(pkt) || same_flow(&transit_slot(key)->note.flow, flow)))
 		return false;
 	count(untraced_overtaken);
 	return true;
@@ -92,7 +98,7 @@ INLINE void trace_departure(context *ctx)
 		give_permit(&pkt, &flow);
 
 	bool is_noted = READS_NOTES && hide_value(!port_is(&out, PORT_DEFERS) && find_note(&pkt, &out, &flow, note));
-	bool is_missed = READS_NOTES && hide_value(!is_noted && !port_is(&out, PORT_DEFERS) && was_overtaken(&pkt, &out));
+	bool is_missed = READS_NOTES && hide_value(!is_noted && !port_is(&out, PORT_DEFERS) && was_overtaken(&pkt, &out, &flow));
 
 	/* Its note is lost if the router has rewritten it, as a SYN proxy does. It has left for the next switch anyway. */
 	if (HAS_EGRESS && !is_noted && !port_is(&out, PORT_DEFERS | PORT_EGRESS))
