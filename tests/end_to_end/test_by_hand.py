@@ -181,6 +181,8 @@ def test_a_signal_during_a_blocked_write_cuts_no_event(lab, code_file, flags):
     assert any("decoding on" in line for line in daemon.stderr)
     daemon.send_signal(signal.SIGSTOP)  # So that the events come in one batch, larger than the pipe.
     sender = lab.socket(chain.src, socket.AF_INET, socket.SOCK_DGRAM)
+    # With IP_PMTUDISC_DO every ID is 0. A count of 2000 may pass one of the two that mean "no codeword".
+    sender.setsockopt(socket.IPPROTO_IP, 10, 2)
     for port in range(2000, 4000):
         sender.sendto(b"x", (chain.target[4], port))
     daemon.send_signal(signal.SIGCONT)
