@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recipe_collector.blame.faults import Fault, episodes
+from recipe_collector.blame.faults import GAP, Fault, episodes
 from recipe_collector.blame.link_faults import LEAST_FLAPS
 from recipe_collector.questions.asking import Questions
 from recipe_collector.questions.conditions import in_range, of_kinds, on_days, on_path, where
 from recipe_collector.questions.filters import Filters
-from recipe_collector.questions.moves import MOMENT, TICK, Change, Link, read_changes
+from recipe_collector.questions.moves import MOMENT, MOST_CHANGES, TICK, Change, Link, read_changes
+from recipe_collector.questions.witnessed import counts_between
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.native import decode_blocks
 from recipe_collector.store.schema import table
@@ -30,12 +31,21 @@ _ENOUGH_FLOWS = 5  # If so many new flows should have come and did not, the link
 _LEAVING_SHARE = 0.5  # Otherwise, so many of its flows must leave each time.
 _ALIKE_SHARE = 0.95
 _NEARLY_ALL = 0.8
+_REROUTING = 2 * 10**6  # From a lost carrier until the flows' new paths are confirmed.
 
 
 class _Move(NamedTuple):
     first: int
     last: int
     flows: int  # Below 0 if they left.
+
+
+class _Down(NamedTuple):
+    """A link has lost its carrier at some time between these two."""
+
+    ends: frozenset[int]
+    since: int
+    until: int
 
 
 def _runs(moves: Sequence[_Move]) -> list[_Move]:
@@ -60,15 +70,29 @@ def _flaps(by_time: Counter[int]) -> Sequence[_Move]:
     return [(), *found][-1]
 
 
-def _is_anothers(link: Link, move: _Move, changes: Sequence[Change]) -> bool:
-    """Whether some other link lost or got nearly all the flows of this move, and more. That one has caused it."""
+def _sharing(link: Link, move: _Move, changes: Sequence[Change]) -> dict[frozenset[int], bool]:
+    """The other links that lost or got nearly all the flows of this move, each with whether it had more."""
     own, total = Counter[frozenset[int]](), Counter[frozenset[int]]()
     for change in (change for change in changes if move.first <= change.time <= move.last):
         touched = dict.fromkeys(map(frozenset, change.left | change.joined), change.flows)
         total.update(touched)
         own.update(touched if frozenset(link) in touched else ())
-    flows = total[frozenset(link)]
-    return any(shared >= _NEARLY_ALL * flows and _NEARLY_ALL * total[other] > flows for other, shared in own.items())
+    flows = own.pop(frozenset(link), 0)
+    return {other: _NEARLY_ALL * total[other] > flows for other, shared in own.items() if shared >= _NEARLY_ALL * flows}
+
+
+def _own_leaves(link: Link, moves: Sequence[_Move], changes: Sequence[Change], downs: Sequence[_Down]) -> int:
+    """Without those that another link has caused: it had more of the flows, or its carrier went."""
+    count, is_detour = 0, False
+    for move in moves:
+        others = _sharing(link, move, changes)
+        follows_a_down = any(
+            down.ends in others and down.since <= move.last + TICK and move.first <= down.until + _REROUTING
+            for down in downs
+        )
+        count += move.flows < 0 and not (follows_a_down or is_detour or any(others.values()))
+        is_detour = follows_a_down and move.flows > 0  # Those flows leave again once that link is back.
+    return count
 
 
 class Flapping:
@@ -83,6 +107,13 @@ class Flapping:
 
     def _paths(self, *more: str) -> str:
         return f"FROM {table(self._engine, 'paths')} {where(*on_days(self._since, self._until), *more)}"
+
+    def _downs(self, moves: Sequence[_Move]) -> list[_Down]:
+        during = counts_between(max(moves[0].first - _REROUTING, 0), moves[-1].last + GAP, "1")
+        source = f"FROM {table(self._engine, 'link_counts')} {where(*during, 'downs > 0')}"
+        columns = decode_blocks(self._engine.native(f"SELECT near, far, time, length {source} LIMIT {MOST_CHANGES}"))
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        return [_Down(frozenset((near, far)), time - length, time) for near, far, time, length in rows]
 
     def _stands_empty(self, link: Link, moves: Sequence[_Move]) -> bool:
         on_link = f"GLOBAL IN (SELECT path_id {self._paths(*on_path('path', (), link))})"
@@ -143,7 +174,7 @@ class Flapping:
             rank = {link: (link in troubled or link[::-1] in troubled, flaps[link][0].flows < 0) for link in equals}
             best = max(equals, key=lambda link: (rank[link], weight[link], link))
             tried.add(frozenset(best))
-            own_leaves = sum(move.flows < 0 and not _is_anothers(best, move, changes) for move in flaps[best])
+            own_leaves = _own_leaves(best, flaps[best], changes, self._downs(flaps[best]))
             if own_leaves >= LEAST_FLAPS and self._stands_empty(best, flaps[best]):
                 others = {
                     frozenset(link): link for link in equals if rank[link] == rank[best] and set(link) != set(best)

@@ -171,6 +171,23 @@ def test_a_link_that_three_other_links_reroutes_empty_in_turn_does_not_flap(coll
     assert flapping(collector, events, 330) == []
 
 
+@pytest.mark.parametrize(
+    ("leaf", "downs", "kinds"), [(400, (), ["flapping"]), (410, (35,), []), (420, (75,), ["flapping"])]
+)
+def test_a_move_that_follows_the_next_links_lost_carrier_is_no_flap(collector, zero, leaf, downs, kinds):
+    """Each time, all the flows that leave the link go on to one switch, so the paths alone cannot tell."""
+    near, far = Switch(f"s{leaf + 1}", leaf + 1, downs=downs), Switch(f"s{leaf + 3}", leaf + 3)
+    carry(np.random.default_rng(0), near, far, SPAN)
+    send_reports(collector, [one for switch in (near, far) for one in switch.reports(zero, REPORTS)])
+    events = []
+    for turn, is_back, number in np.ndindex(3, 2, 12):
+        ways = [[leaf, via, leaf + 3 + turn] for via in (leaf + 1, leaf + 2)][:: (-1) ** is_back]
+        moment = zero + 35 + 20 * turn + 10 * is_back + number / 50
+        events.append(event(100 * leaf + 12 * turn + number, ways[1], "changed", stamp(moment), previous=ways[0]))
+        events.append(event(100 * leaf + 100 + len(events), ways[1], time=stamp(moment + 1)))
+    assert [row["kind"] for row in flapping(collector, events, leaf)] == kinds
+
+
 def test_a_flapping_links_losses_are_part_of_its_row(collector, zero):
     switches = chain(230, 2, loss=lambda times, sizes: (times > 19) & (times < 59) & (times % 10 > 9.5))
     (row,) = blame(collector, zero, switches, reroutes(zero, 230, 4))
