@@ -1,18 +1,15 @@
 """What real switches count on a link, beside what its cable's own rule has counted."""
 
-import select
 import signal
-import socket
 import sys
 import threading
-import time
-from collections import deque
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pytest
 
-from recipe_ebpf.kernel.netns import entered
 from tests.support.commands import invoke, wait_for
+from tests.support.delay_line import delay_line
 from tests.support.lab import EMPTY, attach_to
 from tests.support.other_tools import OtherTool
 from tests.support.routers import stack_on, wait_until_connected
@@ -31,6 +28,24 @@ def one_in(count):
 def counted(network, **filters):
     network.settle()
     return network.ask("counts", link=["r0", "r1"], **filters)
+
+
+@contextmanager
+def sending(network, rate, back=False):
+    """For as long as the block takes, which depends on the machine's load."""
+    stop = threading.Event()
+
+    def keep_sending():
+        while not stop.is_set():
+            network.send(1, rate, back=back)
+
+    with ThreadPoolExecutor(1) as pool:
+        sender = pool.submit(keep_sending)
+        try:
+            yield
+        finally:
+            stop.set()
+        sender.result()
 
 
 def wait_until_compared(network):
@@ -59,8 +74,8 @@ def test_each_fault_of_a_cable_is_counted_and_named(watch, code_file):
         (found,) = network.ask("blame")
         assert (found["kind"], found["names"], found["ports"]) == (kind, ["r0", "r1"], ["right", "left"])
         assert found["lost"] == row["lost"]
-        # A black hole takes the routers' own neighbour probes too, which have no ports.
-        assert {flow["dport"] for flow in found["hurt"]} - {0} == {9}
+        # The flows are a sample of what crossed the link, and the routers' own neighbour probes cross it too.
+        assert {(flow["proto"], flow["dport"]) for flow in found["hurt"]} - {("icmp", 0)} == {("udp", 9)}
         network.forget_past()
     table = invoke("collector", "blame", "--url", network.collector.url).stdout
     assert "link r0 > r1 los" in table and "port right of r0 and port left of r1" in table
@@ -200,45 +215,17 @@ def test_no_upset_of_a_switch_reads_as_loss(watch, code_file, hook):
         lambda: invoke("agent", "unload", "--all", "--netns", far),
         lambda: OtherTool(far, ["left"]).attach(ahead=True),
     ]
-    stop = threading.Event()
-
-    def keep_sending():
-        while not stop.is_set():
-            network.send(1, 1000)
-
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(keep_sending)
-        try:
-            for upset in upsets:
-                upset()
-                network.settle(2.5)
-        finally:
-            stop.set()
+    with sending(network, 1000):
+        for upset in upsets:
+            upset()
+            network.settle(2.5)
     (row,) = counted(network)
     assert (row["lost"], network.ask("blame")) == (0, []) and row["compared"] > row["packets"] / 3
 
 
-def delay_line(network, stop, delays):
-    """It takes the bridge's place. `delays` has the seconds from west to east, and may change."""
-    with entered(network.cable):
-        ends = [socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3)) for _ in range(2)]
-    for end, name in zip(ends, ("west", "east"), strict=True):
-        end.bind((name, 3))
-    network.lab.ip(network.cable, "link del sw")
-    waiting = deque()
-    while not stop.is_set():
-        for end in select.select(ends, [], [], max(waiting[0][0] - time.monotonic(), 0) if waiting else 0.05)[0]:
-            frame = end.recv(2000)
-            waiting.append((time.monotonic() + delays[0], frame)) if end is ends[0] else ends[0].send(frame)
-        while waiting and waiting[0][0] <= time.monotonic():
-            ends[1].send(waiting.popleft()[1])
-    for end in ends:
-        end.close()
-
-
 @full
 def test_five_milliseconds_are_found_though_one_clock_is_an_hour_fast(watch, code_file):
-    network, stop, delays = watch(), threading.Event(), [0]
+    network = watch()
     network.start_agent(0, code_file("rs", 8))
     shifted = (
         "unshare",
@@ -251,16 +238,11 @@ def test_five_milliseconds_are_found_though_one_clock_is_an_hour_fast(watch, cod
     )
     network.start_agent(1, code_file("rs", 8), program=shifted)
     network.settle()
-    with ThreadPoolExecutor(3) as pool:
-        pool.submit(delay_line, network, stop, delays)
-        try:
-            both_ways = [pool.submit(network.send, 9, 100, back=back) for back in (False, True)]
-            network.settle(4)
-            assert network.ask("blame") == []
-            delays[0] = 0.005
-            [one.result() for one in both_ways]
-        finally:
-            stop.set()
-    (row,) = network.ask("blame")
+    with delay_line(network) as delay, sending(network, 100), sending(network, 100, back=True):
+        network.settle(4)
+        assert network.ask("blame") == []
+        delay.value = 0.005
+        network.settle(3)
+        (row,) = network.ask("blame")
     assert (row["kind"], row["names"]) == ("slow", ["r0", "r1"]) and row["extra_delay"] == pytest.approx(0.005, rel=0.2)
     assert [round(row["clock_offset"]) for row in network.collector.ask("agents")] == [0, 3600]
