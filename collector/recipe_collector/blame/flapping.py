@@ -94,10 +94,12 @@ def _main_part(move: _Move, by_time: Counter[int]) -> _Move:
     return max(parts, key=lambda part: abs(part.flows))
 
 
-def _own_leaves(link: Link, by_time: Counter[int], changes: Sequence[Change], downs: Sequence[_Down]) -> int:
+def _own_leaves(
+    link: Link, moves: Sequence[_Move], by_time: Counter[int], changes: Sequence[Change], downs: Sequence[_Down]
+) -> int:
     """Without those that another link has caused: it had more of the flows, or its carrier went."""
     count, is_detour = 0, False
-    for move in _flaps(by_time):
+    for move in moves:
         follows_a_down = is_outweighed = False
         for part in {move, _main_part(move, by_time)}:
             others = _sharing(link, part, changes)
@@ -193,7 +195,7 @@ class Flapping:
             rank = {link: (link in troubled or link[::-1] in troubled, flaps[link][0].flows < 0) for link in equals}
             best = max(equals, key=lambda link: (rank[link], weight[link], link))
             tried.add(frozenset(best))
-            own_leaves = _own_leaves(best, by_link[best], changes, downs)
+            own_leaves = _own_leaves(best, flaps[best], by_link[best], changes, downs)
             if own_leaves >= LEAST_FLAPS and self._stands_empty(best, flaps[best]):
                 others = {
                     frozenset(link): link for link in equals if rank[link] == rank[best] and set(link) != set(best)
