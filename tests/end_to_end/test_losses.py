@@ -26,6 +26,8 @@ SLOW_LINK = "rate 100mbit burst 3k limit 10m"
 ONE_IN_A_HUNDRED = "meta length > 100 numgen random mod 100 < 1"
 # Random losses now and then leave a window of three packets. Without timestamps the decoder then says it cannot tell.
 EVENLY_SPACED = "meta length > 100 numgen inc mod 150 0"
+# On so short a path, CUBIC at times keeps its window that small too. Reno's grows with each acknowledgement.
+STEADY_WINDOW = "--congestion", "reno"
 
 
 def totals(events):
@@ -103,22 +105,12 @@ def test_the_loss_does_not_depend_on_tcps_options_or_on_who_connects(lab, code_f
         (chain.src, chain.dst, chain.source[4]) if sender == "accepts" else (chain.dst, chain.src, chain.target[4])
     )
     lab.iperf_server(server)
-    lab.run(
-        client,
-        "iperf3",
-        "-A0,0",
-        "--client",
-        address,
-        "--bytes",
-        "30M",
-        "-C",
-        "cubic",
-        *["--reverse"] * (sender == "accepts"),
-    )
+    direction = ["--reverse"] * (sender == "accepts")
+    lab.run(client, "iperf3", "-A0,0", "--client", address, "--bytes", "30M", *STEADY_WINDOW, *direction)
     found = totals(events.stop())
-    print(f"dropped {dropped(chain):.0f}, reported {found['lost']}")
     sure = totals(event for event in events.matching(event="traffic") if "lost_unknown" not in event)
     share = sure["data_packets"] / found["data_packets"]
+    print(f"dropped {dropped(chain):.0f}, reported {found['lost']}, sure of {share:.0%} of the packets")
     assert dropped(chain) > 120 and share > 0.3
     assert sure["lost"] == pytest.approx(share * dropped(chain), rel=0.2)
 
