@@ -109,7 +109,7 @@ demo: root setup
 demo-down: root .venv/installed
 	@$(BIN)/recipe-testbed down --name demo
 
-test: root dev-setup $(BIN)/prometheus $(BIN)/nginx
+test: root dev-setup $(BIN)/prometheus
 	$(PYTEST)
 
 # The random faults must be named within seconds, so they have the machine to themselves.
@@ -126,7 +126,7 @@ test-bounds: root dev-setup
 
 test-lowest: root dev-setup $(BIN)/prometheus
 	$(BIN)/python scripts/lowest-versions $(LOWEST)
-	ln -sf $(CURDIR)/$(BIN)/promtool $(CURDIR)/$(BIN)/nginx $(LOWEST)/bin
+	ln -sf $(CURDIR)/$(BIN)/promtool $(LOWEST)/bin
 	$(WITH_LOWEST)/recipe-decoder prepare
 	$(WITH_LOWEST)/pytest -q --numprocesses 2 --dist loadfile $(LOWEST_TESTS)
 

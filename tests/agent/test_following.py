@@ -159,7 +159,7 @@ def test_one_port_that_is_taken_does_not_hold_the_others_up(chain, follow):
     agent.wait_for_devices({"left", "right"})
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGUSR1])
+@pytest.mark.parametrize("number", [signal.SIGKILL, pytest.param(signal.SIGUSR1, marks=pytest.mark.full)])
 def test_without_the_agent_tracing_goes_on_and_the_next_one_takes_over(chain, follow, number):
     agent, listener = follow(devices=["left", "right"]), chain.lab.listen(chain.dst, code_of("rs", 8))
     assert "already follows" in run(*command("agent", "run", agent.file), check=False).stderr

@@ -197,7 +197,7 @@ def killed_at(step, command):
         pytest.param("xdp", "forward", marks=pytest.mark.full),
         ("xdp", "tc"),
         pytest.param("tc", "xdp", marks=pytest.mark.full),
-        ("tc", "tc"),
+        pytest.param("tc", "tc", marks=pytest.mark.full),
         (None, "xdp"),
         pytest.param(None, "tc", marks=pytest.mark.full),
         pytest.param("xdp", None, marks=pytest.mark.full),
@@ -260,6 +260,7 @@ def test_a_veth_sender_that_loses_its_offloads_is_pointed_to_the_remedy(lab, cod
     assert "warning" not in invoke("agent", "load", code_file("rs", 8, wire=2), *arguments, "--hook", "tc").stderr
 
 
+@pytest.mark.full
 def test_doctor_loads_what_load_would(agent, code_file, monkeypatch):
     loaded, load = [], Template.load
 
@@ -289,7 +290,7 @@ def test_older_kernels_and_compilers_are_refused_by_name_and_newer_ones_called_u
     assert re.search(r"warning +BCC +0.99 .* is untested", invoke(*agent("doctor", "--carrier", "option")).stdout)
 
 
-@pytest.mark.parametrize("hook", ["xdp", "tc"])
+@pytest.mark.parametrize("hook", ["xdp", pytest.param("tc", marks=pytest.mark.full)])
 def test_bpftool_sees_the_types_of_the_programs_and_maps(chain, hook):
     chain.load(code_of("qps", 8), Mode("option", hook=hook), egress=["right"])
     (switch,) = switch_status(netns=chain.routers[0])

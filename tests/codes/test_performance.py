@@ -30,7 +30,8 @@ def test_means_under_peeling(hops, qps, hrs):
     assert hops < found[1] <= hrs
 
 
-@pytest.mark.parametrize(("longest", "hops", "lag"), [(59, 21, 1.08), pytest.param(236, 78, 1.34, marks=FULL)])
+@FULL
+@pytest.mark.parametrize(("longest", "hops", "lag"), [(59, 21, 1.08), (236, 78, 1.34)])
 def test_hrs_stays_usable_on_shorter_paths(longest, hops, lag):
     ratio = mean(code_of("hrs", longest), hops) / mean(code_of("qps", longest), hops)
     print(f"K={longest}, k={hops}: HRS needs {ratio:.3f} of QPS's packets")
@@ -54,7 +55,7 @@ def test_the_table_is_as_good_as_its_apa(scheme):
     assert ratio == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize("hops", [1, 5, 59, 118, 236])
+@pytest.mark.parametrize("hops", [pytest.param(1, marks=FULL), 5, 59, 118, pytest.param(236, marks=pytest.mark.full)])
 def test_dense_and_rs_need_about_one_packet_a_hop(hops, size):
     trials = size(1500, 20_000)
     dense, rs = (mean(code_of(scheme, 236), hops, trials, decoder="gauss") for scheme in ("dense", "rs"))
@@ -93,6 +94,7 @@ def test_a_code_that_peeling_cannot_finish_is_reported_so():
     assert (summary["finished"], summary["mean"]) == (False, None)
 
 
+@FULL
 def test_three_rs_packets_confirm_a_path_in_a_48_port_fat_tree(size):
     found = evaluate_code(code_of("rs", 5), topology=load_topology("fat-tree:48"), trials=size(500, 5000))
     share = np.mean(found.packets_to_confirm <= 3)

@@ -1,6 +1,7 @@
 """The XDP programs against the plain Python model, and both against literal bytes."""
 
 import random
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -28,9 +29,9 @@ VECTORS = [line.split() for line in LINES if not line.startswith("#")]
         ("qps", 1, 1, "xdp"),
         pytest.param("pint", 1, 1, "tc", marks=pytest.mark.full),
         pytest.param("dense", 2, 1, "xdp", marks=pytest.mark.full),
-        ("rs", 1, 1, "xdp"),
+        pytest.param("rs", 1, 1, "xdp", marks=pytest.mark.full),
         pytest.param("rs", 4, 1, "xdp", marks=pytest.mark.full),
-        ("qps", 1, 2, "xdp"),
+        pytest.param("qps", 1, 2, "xdp", marks=pytest.mark.full),
         ("dense", 2, 2, "tc"),
         ("rs", 1, 2, "tc"),
         ("rs", 4, 2, "xdp"),
@@ -50,7 +51,7 @@ def test_ipid_matches_the_model(rig, scheme, fragments, wire, hook):
     [
         ("ss", 1, "t", 1, "xdp"),
         pytest.param("ss", 2, "d", 1, "xdp", marks=pytest.mark.full),
-        ("rs", 2, "t", 1, "tc"),
+        pytest.param("rs", 2, "t", 1, "tc", marks=pytest.mark.full),
         pytest.param("ss", 1, "d", 2, "tc", marks=pytest.mark.full),
         ("rs", 1, "t", 2, "xdp"),
     ],
@@ -89,10 +90,16 @@ def test_the_model_gives_the_literal_vectors():
 
 @pytest.mark.kernel
 @pytest.mark.parametrize("hook", ["xdp", pytest.param("tc", marks=pytest.mark.full)])
-def test_the_switch_gives_the_literal_vectors(rig, hook):
-    for name, carrier, protocol, switch_id, before, after in VECTORS:
-        switch = rig.switch(load_code(STORED / name), int(switch_id), Mode(carrier, protocol, hook=hook))
-        assert rig.cross(switch, [bytes.fromhex(before)])[0].hex() == after
+@pytest.mark.parametrize("carrier", ["ipid", pytest.param("option", marks=pytest.mark.full)])
+def test_the_switch_gives_the_literal_vectors(rig, hook, carrier):
+    @cache
+    def switch(name, protocol, switch_id):
+        return rig.switch(load_code(STORED / name), int(switch_id), Mode(carrier, protocol, hook=hook))
+
+    vectors = [vector for vector in VECTORS if vector[1] == carrier]
+    assert vectors
+    for name, _, protocol, switch_id, before, after in vectors:
+        assert rig.cross(switch(name, protocol, switch_id), [bytes.fromhex(before)])[0].hex() == after
 
 
 def test_the_scapy_layers_build_and_dissect_the_option():

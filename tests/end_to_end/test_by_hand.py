@@ -47,7 +47,9 @@ def test_ping_and_iperf3_give_the_path(lab, code_file, flags):
     assert all((chain.counters(place)["forwarding"]["redirected"] > 10_000) == bool(flags) for place in range(3))
 
 
-@pytest.mark.parametrize(("scheme", "protocol"), [("qps", "t"), ("qps", "d"), ("rs", "t")])
+@pytest.mark.parametrize(
+    ("scheme", "protocol"), [("qps", "t"), pytest.param("qps", "d", marks=pytest.mark.full), ("rs", "t")]
+)
 def test_the_option_traces_both_families_across_ordinary_routers(lab, code_file, scheme, protocol):
     chain = Chain(lab, 5)
     path = chain.load(code_of(scheme, 8), Mode("option", protocol), only=[0, 2, 4])

@@ -56,7 +56,7 @@ def dropped(chain):
     [
         ("xdp", "off", 100),
         pytest.param("tc", "off", 300, marks=pytest.mark.full),
-        ("tc", "merged at the receiver", 100),
+        pytest.param("tc", "merged at the receiver", 100, marks=pytest.mark.full),
         ("tc", "on", 1500),
     ],
 )
@@ -115,6 +115,7 @@ def test_the_loss_does_not_depend_on_tcps_options_or_on_who_connects(lab, code_f
     assert sure["lost"] == pytest.approx(share * dropped(chain), rel=0.2)
 
 
+@pytest.mark.full
 def test_ipv6_big_tcp_is_counted_live_and_in_a_capture(lab, code_file, tmp_path):
     chain, capture, code = Chain(lab, 1, link_mtu=1600, offloads=True), tmp_path / "capture", code_file("rs", 8, wire=2)
     for node, ports in ((chain.src, ["right"]), (chain.routers[0], ["left", "right"]), (chain.dst, ["left"])):
@@ -164,6 +165,7 @@ def holding_back(share, places):
     return disturb
 
 
+@pytest.mark.full
 def test_reordering_alone_is_no_loss(lab, code_file):
     chain = Chain(lab, 2)
     chain.load(code_of("rs", 8), Mode(hook="tc"))

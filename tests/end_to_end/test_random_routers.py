@@ -18,6 +18,7 @@ def test_a_few_routers_in_some_modes(seed):
     assert faults == []
 
 
+@pytest.mark.full
 def test_a_bridge_that_runs_nat_and_picks_an_ecmp_leg_before_its_own_hook():
     design = Design.draw(154)
     assert (design.links[0].layers, design.links[0].lists, design.steering) == (("bridge",), "top", "ecmp")

@@ -15,7 +15,8 @@ RULE = "table ip t {{ chain c {{ type filter hook prerouting priority 0; meta ma
 
 
 @pytest.mark.parametrize(
-    ("numbers", "wire", "mode"), [("inc mod 4", 1, Mode()), ("random mod 4", 2, Mode("option", hook="tc"))]
+    ("numbers", "wire", "mode"),
+    [("inc mod 4", 1, Mode()), pytest.param("random mod 4", 2, Mode("option", hook="tc"), marks=pytest.mark.full)],
 )
 def test_1000_packets_sprayed_3_to_1_give_both_paths_and_their_shares(lab, code_file, numbers, wire, mode):
     nodes = {name: lab.namespace(name, name in IDS) for name in ("src", *IDS, "dst")}

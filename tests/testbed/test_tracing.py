@@ -143,6 +143,7 @@ def test_a_failed_link_under_iperf3_gives_one_change(lab, name, forward):
     assert events.matching(event="changed", sport=40000) == [change]
 
 
+@FULL
 def test_routes_follow_a_link_down_and_up(name):
     testbed = Testbed.up(REPOSITORY / "netns_testbed/examples/diamond.yaml", code_of("rs", 8), name=name)
     invoke("testbed", "link", "north", "east", "down", "--name", name)
@@ -153,6 +154,7 @@ def test_routes_follow_a_link_down_and_up(name):
     assert invoke("testbed", "graph", "--name", name).stdout.count("flows over 3 switches") == 2
 
 
+@FULL
 def test_ordinary_routers_and_names_in_any_script(name):
     topology = REPOSITORY / "netns_testbed/examples/partial.yaml"
     invoke("testbed", "up", topology, "--carrier", "option", "--scheme", "rs", "--router", "Zürich", "--name", name)

@@ -70,6 +70,7 @@ def test_it_opens_on_the_faults_with_their_ports_start_and_trend_in_one_time_zon
         )
 
 
+@pytest.mark.full
 def test_a_reroute_opens_to_its_flows_and_a_flow_to_its_history(page, collector):
     visit(page, f"{collector.url}/?view=changes")
     page.locator("a.row").focus()

@@ -59,6 +59,7 @@ http {{
 }}"""
 
 
+@pytest.mark.full
 def test_it_works_behind_nginx_and_under_a_path_and_still_keeps_other_sites_out(browser, tmp_path, monkeypatch):
     for role in ("read", "write"):
         (tmp_path / role).write_text(role * 8)

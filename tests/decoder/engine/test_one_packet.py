@@ -110,7 +110,7 @@ def test_a_keep_alive_on_its_old_path_is_silent_and_on_another_is_decoded(rng):
     assert late == [("decoded", (11, 99, 33))]
 
 
-@pytest.mark.parametrize("is_spoofed", [False, True])
+@pytest.mark.parametrize("is_spoofed", [pytest.param(False, marks=pytest.mark.full), True])
 def test_a_syn_flood_spares_real_flows_the_output_and_the_processor(rng, large_tree, is_spoofed, size):
     code, count = code_of("rs", 8), size(300_000, 1_000_000)
     paths, numbers = ecmp_paths(large_tree, rng, 600), np.arange(count) + 1000

@@ -139,7 +139,12 @@ def test_damage_gives_observations_or_a_message(scratch, data):
 
 @pytest.mark.kernel
 @pytest.mark.parametrize(
-    "scope", [Scope(), Scope.parse(["10.1.0.0/24"], ["10.2.0.2/31"], ["tcp", "icmp"], ["80-90"], 0.5)], ids=str
+    "scope",
+    [
+        pytest.param(Scope(), marks=pytest.mark.full),
+        Scope.parse(["10.1.0.0/24"], ["10.2.0.2/31"], ["tcp", "icmp"], ["80-90"], 0.5),
+    ],
+    ids=str,
 )
 @pytest.mark.parametrize("wire", [1, 2])
 def test_the_reader_sees_what_the_sink_sees(scratch, scope, wire):

@@ -38,7 +38,7 @@ def through_nat(frame):
     return model.put_ipid(frame[:26] + bytes([10, 7, 7, 7]) + frame[30:], int.from_bytes(frame[18:20]))
 
 
-@pytest.mark.parametrize("burst", [1, 7, 20_000])
+@pytest.mark.parametrize("burst", [1, 7, pytest.param(20_000, marks=pytest.mark.full)])
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("seen_arriving", ["encoded", "not yet encoded", "without its option"])
 def test_a_switch_holds_each_packet_coming_and_going(tmp_path, version, burst, seen_arriving):

@@ -48,7 +48,7 @@ def agreeing(listener, path):
 
 
 @pytest.mark.parametrize("scheme", ["rs", pytest.param("qps", marks=pytest.mark.full)])
-@pytest.mark.parametrize("carrier", ["ipid", "option"])
+@pytest.mark.parametrize("carrier", ["ipid", pytest.param("option", marks=pytest.mark.full)])
 def test_on_wire_2_bulk_tcp_is_traced_through_splitting_and_merging(lab, scheme, carrier):
     chain, code = Chain(lab, 4, link_mtu=1600, offloads=True), code_of(scheme, 8, wire=2)
     offloads(chain, 0, "right", "tso", "off", "gso", "off")

@@ -152,7 +152,9 @@ def test_a_sink_takes_its_place_back(lab, code):
 
 
 @pytest.mark.any_kernel
-@pytest.mark.parametrize("mode", [TC, Mode("option")], ids=["ipid-tc", "option-xdp"])
+@pytest.mark.parametrize(
+    "mode", [TC, pytest.param(Mode("option"), marks=pytest.mark.full)], ids=["ipid-tc", "option-xdp"]
+)
 def test_an_egress_switch_reports_what_is_redirected_or_proxied_and_counts_what_is_dropped(lab, code, mode):
     chain = Chain(lab, 1)
     (router,), families = chain.routers, (4, 6) if mode.carrier == "option" else (4,)
@@ -190,7 +192,9 @@ def test_a_sink_at_xdp_counts_what_is_redirected_past_it(lab, code):
     assert listener.untraced()["past_xdp"] == 30
 
 
-@pytest.mark.parametrize(("carrier", "at_egress"), [("ipid", False), ("option", False), ("option", True)])
+@pytest.mark.parametrize(
+    ("carrier", "at_egress"), [("ipid", False), ("option", False), pytest.param("option", True, marks=pytest.mark.full)]
+)
 def test_behind_a_syn_proxy_a_flow_ends_incomplete_and_no_cause_is_guessed(lab, code, carrier, at_egress):
     chain, mode = Chain(lab, 2), Mode(carrier, hook="tc")
     add_syn_proxy(lab, chain.routers[0], PORT)

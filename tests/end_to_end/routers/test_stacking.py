@@ -35,7 +35,13 @@ def stack_left(chain, place, kind):
 
 @pytest.mark.parametrize("mode", [Mode(), OPTION], ids=["ipid", "option"])
 @pytest.mark.parametrize(
-    "kind", ["bridge", "macvlan", pytest.param("vlan", marks=GUEST), pytest.param("bond", marks=GUEST)]
+    "kind",
+    [
+        "bridge",
+        pytest.param("macvlan", marks=pytest.mark.full),
+        pytest.param("vlan", marks=GUEST),
+        pytest.param("bond", marks=GUEST),
+    ],
 )
 def test_a_router_counts_once_whichever_devices_are_listed(lab, chain, code, kind, mode):
     stack_left(chain, 1, kind)
@@ -98,7 +104,9 @@ def test_hosts_on_one_lan_get_no_option(lab, code):
 
 
 @pytest.mark.parametrize("egress", ["right", "top"])
-@pytest.mark.parametrize("kind", ["bridge", "macvlan", pytest.param("bond", marks=GUEST)])
+@pytest.mark.parametrize(
+    "kind", [pytest.param("bridge", marks=pytest.mark.full), "macvlan", pytest.param("bond", marks=GUEST)]
+)
 def test_egress_holds_on_any_device_of_a_stack(lab, chain, code, kind, egress):
     stack_on(chain, chain.routers[2], "right", kind)
     wait_until_connected(chain)

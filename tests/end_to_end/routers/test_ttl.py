@@ -75,7 +75,7 @@ def test_a_sender_whose_address_lies_behind_a_gateway_is_still_traced(lab, chain
     assert listener.verdicts() == [path]
 
 
-@pytest.mark.parametrize("hook", ["xdp", "tc"])
+@pytest.mark.parametrize("hook", ["xdp", pytest.param("tc", marks=pytest.mark.full)])
 @pytest.mark.parametrize("switches", [[0, 2, 3], pytest.param([0, 1, 3], marks=pytest.mark.full), [1, 2, 3]], ids=str)
 def test_rs_on_wire_2_with_an_edge_port_needs_no_ttl(lab, hook, switches):
     chain, code, mode = Chain(lab, 4), code_of("rs", 8, wire=2), Mode(hook=hook)

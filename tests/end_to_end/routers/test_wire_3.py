@@ -70,6 +70,7 @@ def test_bulk_tcp_is_traced_in_both_families_under_any_offloads_and_past_ordinar
     assert errors(chain) == 0
 
 
+@pytest.mark.full
 def test_at_xdp_a_veth_works_at_tc_and_doctor_says_why(lab):
     chain = Chain(lab, 1, offloads=True)
     assert set(load_one(chain, 0, PLAIN).values()) == {"generic"}
@@ -144,6 +145,7 @@ def test_a_pod_behind_a_bridge_on_its_node(lab):
     assert listener.verdicts("tcp") == [path]
 
 
+@pytest.mark.full
 def test_events_tell_the_tunnel_live_at_an_egress_port_and_from_a_capture(lab, code_file, tmp_path):
     chain, code = overlaid(lab, 3), code_file("rs", 8, wire=3, tunnels=ALL_TUNNELS)
     path, node = chain.load(WITH_TUNNELS, TC, only=[0, 1]), chain.routers[2]
