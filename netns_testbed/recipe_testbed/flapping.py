@@ -18,11 +18,10 @@ def flap(testbed: Testbed, fault: Injection) -> None:
     is_up, next_change = True, time.monotonic()
     while asdict(fault) in testbed.injected():
         if time.monotonic() >= next_change:
-            with suppress(RecipeError):  # Another command is changing the testbed.
-                testbed.set_link(*fault.nodes, up=not is_up)
-                is_up, next_change = not is_up, next_change + fault.value / 2
+            with suppress(RecipeError):  # It is tried again.
+                if testbed._flap(fault, up=not is_up):
+                    is_up, next_change = not is_up, next_change + fault.value / 2
         time.sleep(_GLANCE_SECONDS)
-    testbed.set_link(*fault.nodes, up=True)
 
 
 if __name__ == "__main__":

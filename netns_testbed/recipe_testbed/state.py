@@ -16,8 +16,9 @@ from recipe_common.files import write_atomically
 ROOT = Path("/run/recipe-testbed")
 DEFAULT_NAME = "recipe"
 VERSION = 1
-_PATIENCE_SECONDS = 1.5  # A flapping link holds the lock now and then.
-CODE, TOPOLOGY, TRACES, _STATE = "code", "topology.yaml", "traces.json", "state.json"
+_PATIENCE_SECONDS = 1.5  # For another command.
+_REROUTING_SECONDS = 120  # For a flapping link, whose change of routes takes long in a large network.
+CODE, TOPOLOGY, TRACES, _STATE, _CHANGING = "code", "topology.yaml", "traces.json", "state.json", "changing.lock"
 
 
 @dataclass
@@ -80,6 +81,22 @@ def ready_state(name: str) -> State:
     return state
 
 
+@contextmanager
+def _lock(name: str, file: str, seconds: float) -> Iterator[bool]:
+    """Yields whether it was had in that time. Without `file`, the lock is the testbed's folder."""
+    try:
+        handle = os.open(ROOT / name / file, os.O_RDONLY | (os.O_CREAT if file else 0), 0o600)
+    except FileNotFoundError:
+        raise RecipeError(f"no testbed named {name} is up; run `recipe-testbed up`") from None
+    try:
+        deadline = time.monotonic() + seconds
+        while not (is_held := _try_lock(handle)) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        yield is_held
+    finally:
+        os.close(handle)
+
+
 def _try_lock(handle: int) -> bool:
     with suppress(BlockingIOError):
         fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -89,17 +106,20 @@ def _try_lock(handle: int) -> bool:
 
 @contextmanager
 def locked(name: str) -> Iterator[None]:
-    """One command at a time may change a testbed."""
-    try:
-        handle = os.open(ROOT / name, os.O_RDONLY)
-    except FileNotFoundError:
-        raise RecipeError(f"no testbed named {name} is up; run `recipe-testbed up`") from None
-    try:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while not _try_lock(handle):
-            if time.monotonic() > deadline:
-                raise RecipeError(f"another command is changing testbed {name}; wait for it to end")
-            time.sleep(0.01)
-        yield
-    finally:
-        os.close(handle)
+    """One command at a time may change a testbed. It waits for a flapping link to finish its change."""
+    with _lock(name, "", _PATIENCE_SECONDS) as is_the_only_command:
+        if not is_the_only_command:
+            raise RecipeError(f"another command is changing testbed {name}; wait for it to end")
+        with _lock(name, _CHANGING, _REROUTING_SECONDS) as may_change:
+            if not may_change:
+                raise RecipeError(f"a flapping link of testbed {name} hangs; end the process recipe_testbed.flapping")
+            yield
+
+
+@contextmanager
+def between_commands(name: str) -> Iterator[bool]:
+    """For a flapping link. Yields whether it may change the testbed: not while a command does, or waits to."""
+    with _lock(name, _CHANGING, 0) as may_change:
+        with _lock(name, "", 0) as has_no_command:
+            is_free = may_change and has_no_command
+        yield is_free

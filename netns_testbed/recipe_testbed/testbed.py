@@ -179,19 +179,31 @@ class Testbed:
 
     def set_link(self, one: str, other: str, *, up: bool) -> None:
         """Fail or restore a link, and reroute."""
-        from recipe_testbed.faults import fail_link, restore_link
-
         require_root()
         link = self._plan.link(one, other)
         with state.locked(self.name):
-            plan = self._refresh()
-            down = self._down_links()
-            if up:
-                restore_link(plan, link, down)
-            else:
-                fail_link(plan, link, down)
-            self._state.down = sorted(map(list, down - {link} if up else down | {link}))
-            self._state.save()
+            self._reroute(link, up)
+
+    def _reroute(self, link: Link, up: bool) -> None:
+        """The caller has the lock."""
+        from recipe_testbed.faults import fail_link, restore_link
+
+        plan = self._refresh()
+        down = self._down_links()
+        if up:
+            restore_link(plan, link, down)
+        else:
+            fail_link(plan, link, down)
+        self._state.down = sorted(map(list, down - {link} if up else down | {link}))
+        self._state.save()
+
+    def _flap(self, fault: Injection, up: bool) -> bool:
+        """One change of a flapping link. False if a command came first, or has mended it."""
+        with state.between_commands(self.name) as is_free:
+            if not is_free or asdict(fault) not in self.injected():
+                return False
+            self._reroute(self._plan.link(*fault.nodes), up)
+        return True
 
     def set_loss(self, one: str, other: str, share: float, *, one_way: bool = False) -> None:
         """Lose this share of a link's packets: in each direction, or only from `one` to `other`."""
@@ -260,8 +272,8 @@ class Testbed:
             self._state.injected = []
             fit_cables_around(self._with_faults(), [fault.nodes[0] for fault in faults], self._down_links())
             self._state.save()
-        for fault in (fault for fault in faults if fault.kind == "flapping"):
-            self.set_link(*fault.nodes, up=True)
+            for fault in (fault for fault in faults if fault.kind == "flapping"):
+                self._reroute(plan.link(*fault.nodes), up=True)
 
     def report_to(self, collector: str, interval: float = 2) -> None:
         """Start an agent on each switch, which counts its links and its drops for that collector."""

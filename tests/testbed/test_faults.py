@@ -6,16 +6,19 @@ import random
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import ExitStack, contextmanager
 from itertools import cycle
+from unittest.mock import Mock
 
 import pytest
 
 from recipe_agent import Mode
 from recipe_codes import Code
-from recipe_testbed import Testbed
-from recipe_testbed.injections import FORMS
+from recipe_testbed import Testbed, faults, processes, state
+from recipe_testbed.flapping import flap
+from recipe_testbed.injections import FORMS, Injection
 from recipe_testbed.processes import Process
 from recipe_testbed.reporting import start_agent, start_agents
 from recipe_topology.loading import load_topology
@@ -221,3 +224,38 @@ def test_each_kind_of_fault_stops_what_it_should_until_it_is_mended():
         assert "from 68 to" in refusal("testbed", "fault", "mtu", "s1", "s2", "--value", "nan", *name, status=2)
         assert "takes 3 nodes" in refusal("testbed", "fault", "loop", "s1", "s2", *name, status=2)
         assert "no address of a service" in refusal("testbed", "report", "nowhere", *name)
+
+
+def test_a_link_that_flaps_slowly_keeps_no_command_out_and_ends_up(name, monkeypatch):
+    """In a large network, one change of routes takes longer than a command waits for another."""
+    is_failing, fail_link = threading.Event(), faults.fail_link
+
+    def fail_slowly(*arguments):
+        is_failing.set()
+        time.sleep(0.5)
+        fail_link(*arguments)
+
+    testbed = Testbed.up("chain:2", Code("rs", 8), name=name)
+    monkeypatch.setattr(state, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(faults, "fail_link", fail_slowly)
+    monkeypatch.setattr(processes, "Process", Mock())  # A thread flaps in its place.
+    testbed.add_fault("flapping", "s1", "s2", value=1)
+    flapping = threading.Thread(target=flap, args=(Testbed(name), Injection(**testbed.injected()[0])), daemon=True)
+    flapping.start()
+    assert is_failing.wait(60)
+    testbed.mend()
+    flapping.join(60)
+    assert not flapping.is_alive() and state.ready_state(name).down == []
+    assert testbed.popen("h1", ["ping", "-qc1", "-w9", testbed.address("h2")], stdout=subprocess.DEVNULL).wait() == 0
+
+
+def test_a_command_refuses_another_and_a_flapping_link_gives_way_to_it(name):
+    testbed = Testbed.up("chain:2", Code("rs", 8), name=name)
+    with state.locked(name), state.between_commands(name) as is_free:
+        assert not is_free and "another command is changing" in refusal("testbed", "mend", "--name", name)
+    with state.between_commands(name) as is_free:
+        assert is_free
+    with state._lock(name, "", 0), state.between_commands(name) as is_free:  # As a command that still waits.
+        assert not is_free
+    assert not testbed._flap(Injection("flapping", ["s1", "s2"], 1), up=False)  # As one that has just been mended.
+    assert state.ready_state(name).down == []
