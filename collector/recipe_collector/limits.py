@@ -13,6 +13,7 @@ BATCHES_A_SECOND = 350  # From all senders. They are told to pause for as long a
 AGENTS, LINKS = 5000, 250_000  # Links count in each direction.
 METRICS_OF_A_KIND = 2000  # Links, or switches and reasons, that each have a series.
 SILENT_SECONDS = 60  # A decoder calls every ten seconds, or as it is told to.
+BEHIND_SECONDS = 30  # With the agents' reports, before it warns of that.
 AHEAD_SECONDS = 5  # An event that is dated later than that after its arrival comes from a wrong clock.
 
 CONNECTIONS = 10_000

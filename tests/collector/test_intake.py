@@ -3,7 +3,6 @@
 import gzip
 import json
 import signal
-import sys
 
 import pytest
 from hypothesis import given
@@ -14,7 +13,7 @@ from recipe_collector.errors import UnreadableError
 from recipe_collector.intake.lines import parse_events
 from recipe_collector.store.schema import MIGRATIONS
 from recipe_collector.web.bodies import _gunzip
-from tests.support.collector import Collector, event, lines
+from tests.support.collector import Collector, event, in_store, lines
 from tests.support.commands import REPOSITORY, invoke, refusal, run
 
 GOOD = [event(number, [1, 2]) for number in range(5)]
@@ -141,23 +140,6 @@ def test_a_full_disk_refuses_clearly_and_keeps_what_was_acknowledged(tmp_path):
             assert collector.stop() == 0
     finally:
         run("umount", "--lazy", disk)
-
-
-def in_store(folder, body):
-    """In a process of its own, as a process can open only one store."""
-    start = f"""if True:
-        import sys, time; from pathlib import Path
-        from recipe_collector.store import callers, engines, retention, schema, writing
-        from recipe_collector import errors
-        from recipe_collector.intake import lines as events
-        from recipe_collector.questions import asking as questions, decoders, filters
-        from tests.support.collector import event, lines
-        engines._CACHES["max_partition_size_to_drop"] = 1
-        engine = engines.Embedded(Path({str(folder)!r}))
-        schema.migrate(engine)
-        count = lambda: len(questions.Questions(engine).flows(filters.Filters()).rows)
-    """
-    return run(sys.executable, "-c", start + body, cwd=REPOSITORY, check=False)
 
 
 def test_a_new_decoder_is_still_to_be_saved_after_an_insert_that_failed(tmp_path):

@@ -16,7 +16,7 @@ import pytest
 
 from recipe_common.errors import RecipeError
 from recipe_common.web_client import Service
-from tests.support.commands import BIN, REPOSITORY, command, wait_for
+from tests.support.commands import BIN, REPOSITORY, command, run, wait_for
 
 _START_SECONDS, _ANSWER_SECONDS = 600, 300  # Enough for an emulated guest.
 
@@ -45,6 +45,23 @@ def unpack_stored(name, folder):
     """What the second release wrote: "store-v2" gives the folder `store`, and "spool-v1" the folder `spool`."""
     with tarfile.open(REPOSITORY / f"tests/stored/{name}.tar.xz") as archive:
         archive.extractall(folder)
+
+
+def in_store(folder, body):
+    """In a process of its own, as a process can open only one store."""
+    start = f"""if True:
+        import sys, time; from pathlib import Path
+        from recipe_collector.store import callers, engines, retention, schema, writing
+        from recipe_collector import errors
+        from recipe_collector.intake import lines as events
+        from recipe_collector.questions import asking as questions, decoders, filters
+        from tests.support.collector import event, lines
+        engines._CACHES["max_partition_size_to_drop"] = 1
+        engine = engines.Embedded(Path({str(folder)!r}))
+        schema.migrate(engine)
+        count = lambda: len(questions.Questions(engine).flows(filters.Filters()).rows)
+    """
+    return run(sys.executable, "-c", start + body, cwd=REPOSITORY, check=False)
 
 
 def free_port():

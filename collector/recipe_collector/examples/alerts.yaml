@@ -83,6 +83,14 @@ groups:
           severity: warning
         annotations:
           summary: A switch has stopped reporting, so its links are not watched. `recipe-collector agents` names it.
+      - alert: RecipeCollectorBehind
+        expr: recipe_collector_behind_seconds > 30
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.instance }} is behind with the agents' reports, so new faults and silent agents do not show.
       - alert: RecipeSwitchesDisagree
         expr: recipe_collector_shared_ids > 0 or recipe_collector_codes > 1
         for: 15m

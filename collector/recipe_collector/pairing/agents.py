@@ -39,11 +39,11 @@ class Agent:
         sharing = self.ports.get(own) or []
         return next((port.name for port in (*(port for port in sharing if other in port.neighbours), *sharing)), "")
 
-    def state(self, pause: float) -> str:
+    def state(self, pause: float, known_until: float) -> str:
         if not self.about.interval:
             return "stopped"
         patience = _SILENT_INTERVALS * self.about.interval + _SILENT_SECONDS + 2 * pause
-        return "silent" if time.time() - self.seen / 1e6 > patience else "reporting"
+        return "silent" if known_until - self.seen / 1e6 > patience else "reporting"
 
 
 def _wiring(about: Any) -> object:
@@ -58,6 +58,7 @@ class Agents:
         self._holders: dict[int, set[Agent]] = defaultdict(set)  # By MAC address.
         self.owners: dict[int, Agent] = {}  # Of the addresses that only one has.
         self.edition = self.owners_edition = self.last_arrival = 0
+        self.known_until = time.time()  # Reports that came later may be waiting, so no silence counts beyond it.
         self.lock = threading.Lock()  # For whoever goes through the agents' ports and peers.
         self.ignored: Counter[str] = Counter()
         self._restore()
@@ -138,7 +139,7 @@ class Agents:
             agent
             for agent in self.all()
             if agent.saved[0] != agent.edition
-            or agent.seen - agent.saved[1] > (0 if agent.state(0) == "silent" else SAVE_EVERY)
+            or agent.seen - agent.saved[1] > (0 if agent.state(0, self.known_until) == "silent" else SAVE_EVERY)
         ]
         if due:
             numbers = np.array([(one.key, arrival, one.first_seen, one.seen) for one in due], np.uint64).T.copy()

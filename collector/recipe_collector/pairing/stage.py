@@ -111,8 +111,10 @@ class Pairing:
             return
         self._has_news.clear()
         self._save()
+        asked = time.time()
         for group in (groups := list(self._waiting())):
             self.take(self._read(group))
+        self.agents.known_until = asked
         self.agents.save(self._cursor)
         if start >= self._next_tidying:
             self._next_tidying = start + _TIDYING_SECONDS

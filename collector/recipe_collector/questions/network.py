@@ -68,8 +68,11 @@ class Network:
         )  # With its edition, and until when it does.
 
     def agents(self, state: str | None = None) -> list[Agent]:
-        pause = self._pause()
-        return [agent for agent in self._agents.all() if state in (None, agent.state(pause))]
+        pause, known_until = self._pause(), self._agents.known_until
+        return [agent for agent in self._agents.all() if state in (None, agent.state(pause, known_until))]
+
+    def seconds_behind(self) -> float:
+        return max(time.time() - self._agents.known_until, 0)
 
     def _work_out(self) -> Wiring:
         agents, links = sorted(self._agents.all(), key=lambda agent: agent.seen), set[tuple[int, int]]()
@@ -114,6 +117,11 @@ class Network:
         return sorted(found.items(), key=lambda item: (-len(item[1]), item[0]))
 
     def warnings(self) -> Iterator[str]:
+        if (behind := self.seconds_behind()) > limits.BEHIND_SECONDS:
+            yield (
+                f"the collector is {behind:.0f} seconds behind with the agents' reports, so newer faults do not show; "
+                "check its log, and the load on its store"
+            )
         if silent := self.agents("silent"):
             yield f"the agents of {_names_of(silent)} are silent, so their links and drops are not watched"
         for switch, agents in list(self.sharing_an_id().items())[:_SHOWN]:
@@ -132,7 +140,7 @@ class Network:
             {
                 "agent": (about := agent.about).name,
                 "switch": about.id,
-                "state": agent.state(pause),
+                "state": agent.state(pause, self._agents.known_until),
                 "last": time_text(agent.seen),
                 "code": about.code,
                 "version": about.release,

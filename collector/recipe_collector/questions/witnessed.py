@@ -74,7 +74,7 @@ class Witnessed:
         self._engine, self._network = engine, network
 
     def _notes(self) -> list[str]:
-        return list(self._network.warnings()) if self._network.agents() else [_NO_AGENTS]
+        return [*self._network.warnings(), *[_NO_AGENTS] * (not self._network.agents())]
 
     def counts(self, filters: Filters) -> Page:
         """The links that lost most, and then the busiest."""

@@ -89,6 +89,7 @@ def _of_agents(collector: Collector, names: Names) -> Iterator[Metric]:
     states = {state: len(network.agents(state)) for state in ("reporting", "silent", "stopped")}
     yield _labelled(GaugeMetricFamily, "agents", "Agents that have reported.", "state", states)
     yield _counter("reports", "Agents' reports that have been paired.", collector.pairing.reports)
+    yield _gauge("behind_seconds", "How long ago it was up to date with those reports.", network.seconds_behind())
     yield _gauge("shared_ids", "IDs that several reporting switches have.", len(network.sharing_an_id()))
     yield _gauge("codes", "Different codes among the reporting switches.", len(network.by_code()))
     blind = sum(bool(agent.about.drops_unknown) for agent in network.agents("reporting"))

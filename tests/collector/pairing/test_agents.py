@@ -1,13 +1,14 @@
 """What the collector knows of the switches, what it warns of, and what it keeps across a restart."""
 
 import base64
+import re
 import time
 
 import numpy as np
 import pytest
 
 from recipe_topology.yaml_format import parse_topology
-from tests.support.collector import Collector, event, lines, stamp
+from tests.support.collector import Collector, event, in_store, lines, stamp
 from tests.support.commands import BIN, command, invoke, invoke_json, refusal, run, wait_for
 from tests.support.reports import Switch, carry, drops, during, port, report, send_reports
 
@@ -65,6 +66,35 @@ def test_it_warns_of_shared_ids_other_codes_and_silence_but_not_of_a_new_name(co
         assert all(part in said for part in ("of quiet are silent", "far, twin share the ID 3", "code of odd"))
     assert "another has its ID" in invoke("collector", "agents", "--url", collector.url).stdout
     assert [collector.metric(name) for name in ('agents{state="silent"}', "shared_ids", "codes")] == [1, 1, 2]
+    assert collector.metric("behind_seconds") > 0
+
+
+def test_a_collector_that_falls_behind_says_so_and_calls_no_agent_silent_for_it(tmp_path):
+    done = in_store(
+        tmp_path,
+        """
+        from recipe_collector.collector import Collector
+        from tests.support.reports import report
+        collector, start = Collector(engine, 30, None, print), time.time()
+        def tell():
+            print([row["state"] for row in collector.network.listing()], *collector.network.warnings())
+        def arrive(*reports):
+            writing.Writer(engine).add(events.parse_events(lines(reports)))
+        def pair():
+            time.monotonic = lambda later=time.monotonic() + 10: later
+            collector.pairing.work()
+        arrive(report("ended", 1, start, 1), report("steady", 2, start, 1))
+        pair(), tell()
+        time.time = lambda: start + 100
+        arrive(report("steady", 2, start + 100, 2))
+        tell(), pair(), tell()
+        """,
+    )
+    assert done.returncode == 0, done.stderr
+    before, behind, after = done.stdout.splitlines()
+    assert before == "['reporting', 'reporting']"
+    assert re.match(rf"{re.escape(before)} the collector is (9\d|100) seconds behind", behind)
+    assert after.startswith("['silent', 'reporting'] the agents of ended are silent") and "behind" not in after
 
 
 @pytest.mark.parametrize(
