@@ -1,6 +1,7 @@
 """From simulated reports to `counts` and `blame`. Each story has its own two switches, and all are told at once."""
 
 import time
+from datetime import datetime
 from itertools import count
 
 import numpy as np
@@ -91,10 +92,14 @@ def stories(rng):
 NAMES = {group: list(found) for group, found in stories(None).items()}
 
 
+def moved(report, seconds):
+    return report | {"time": stamp(datetime.fromisoformat(report["time"]).timestamp() + seconds)}
+
+
 @pytest.fixture(scope="module", params=STORES)
 def told(request, tmp_path_factory, size):
     """For each story and seed: what its link lost, its row of `counts`, and the rows of `blame` for either way."""
-    folder, zero, ids, links, reports = tmp_path_factory.mktemp("links"), time.time() - 158, count(1), {}, []
+    folder, ids, links, reports = tmp_path_factory.mktemp("links"), count(1), {}, []
     seeds = size(2, 11)
     assert seeds * sum(len(NAMES[group]) for group in ("lossy", "slow", "gone")) <= MOST_LINKS, "blame would cut some"
     for seed in range(seeds):
@@ -103,9 +108,10 @@ def told(request, tmp_path_factory, size):
             near, far = (Switch(f"s{(number := next(ids))}", number, **how) for how in (sender, receiver))
             links[name, near.id, far.id] = carry(rng, near, far, **{"seconds": ALWAYS} | link)
             carry(rng, far, near, ALWAYS, 30)
-            reports += (one for switch in (near, far) for one in switch.reports(zero, REPORTS))
+            reports += (one for switch in (near, far) for one in switch.reports(0, REPORTS))
     with store_options(request.param, folder) as store, Collector(folder, *store) as collector:
-        send_reports(collector, sorted(reports, key=lambda one: one["number"]))
+        zero = time.time() - 158  # Only now: the simulation may take so long that no fault would still go on.
+        send_reports(collector, (moved(one, zero) for one in sorted(reports, key=lambda one: one["number"])))
         counts = {tuple(row["link"]): row for row in collector.ask("counts", limit=9999)}
         blamed = collector.ask("blame", limit=9999)
         clipped = collector.ask("blame", since=stamp(zero + 75), limit=9999)
