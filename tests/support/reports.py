@@ -47,6 +47,7 @@ class Side:
     times: np.ndarray
     digests: np.ndarray
     sizes: np.ndarray
+    overflows: np.ndarray | tuple = ()  # When its own queue dropped one of them.
 
 
 @dataclass(eq=False)
@@ -70,6 +71,7 @@ class Switch:
         edges = np.linspace(start, end, LANDMARKS + 1)
         record["source"], record["destination"], record["epoch"], record["total"] = *macs, round(born) + 99, last - base
         record["downs"] = sum(start <= moment < end for moment in self.downs)
+        record["own_drops"] = np.diff(np.searchsorted(side.overflows, [start, end]))[0]
         was_quiet = start > born and (first == base or side.times[first - 1] < start - INTERVAL / LANDMARKS)
         record["flags"] = EndFlag.SENT * is_sent | EndFlag.WAS_QUIET * bool(was_quiet)
         classes = np.minimum((side.sizes[first:last] - 1) // SIZE_STEP, SIZE_CLASSES - 1)
@@ -106,21 +108,26 @@ class Switch:
             yield report(self.name, self.id, zero + end + self.clock_offset, number, ports, records, **more)
 
 
-def carry(rng, near, far, seconds, rate=200, loss=None, delay=None, number=0, digests=None, large_until=np.inf):
+def carry(
+    rng, near, far, seconds, rate=200, loss=None, delay=None, number=0, digests=None, large_until=np.inf, overflow=None
+):
     """One direction of link `number` between two switches, for a span of `seconds`. Returns how many it loses.
 
     `loss` and `delay` take the packets' times and sizes, and give a share or seconds for each.
+    `overflow` is like `loss`, for the sender's own queue.
     """
     times = np.sort(rng.uniform(*seconds, rng.poisson(rate * (seconds[1] - seconds[0]))))
     sizes = np.minimum(rng.choice([52, 600, 1500], len(times)), np.where(times < large_until, 1500, 600))
     digests = rng.integers(1, 2**63, len(times)) if digests is None else np.full(len(times), digests)
-    arrives = rng.random(len(times)) >= (loss(times, sizes) if loss else 0)
+    survives = rng.random(len(times)) >= (loss(times, sizes) if loss else 0)
+    leaves = rng.random(len(times)) >= overflow(times, sizes) if overflow else np.ones(len(times), bool)
+    arrives = leaves & survives
     arrivals = times + 1e-4 + (delay(times, sizes) if delay else 0)
     order = np.flatnonzero(arrives)[np.argsort(arrivals[arrives], kind="stable")]
     macs = tuple(one.id << 24 | other.id << 4 | number for one, other in ((near, far), (far, near)))
-    near.ends.append((macs, True, Side(times, digests, sizes)))
+    near.ends.append((macs, True, Side(times, digests, sizes, times[~leaves])))
     far.ends.append((macs, False, Side(arrivals[order], digests[order], sizes[order])))
-    return int((~arrives).sum())
+    return int((leaves & ~survives).sum())
 
 
 def during(start, end, value):

@@ -21,7 +21,7 @@ _NEVER = 2**62
 
 
 def _start_anew(links: Records, which: Flags) -> None:
-    for name in ("has_base", "has_latest", "has_lag", "doubtful", "last_match"):
+    for name in ("has_base", "has_latest", "has_lag", "doubtful", "overdue", "last_match"):
         links[name][which] = 0
 
 
@@ -65,7 +65,7 @@ class _Judgement:
         links["sent_epoch"], links["sent_total"] = sent["epoch"], sent["total"]
         self.is_valid = (sent["epoch"] != 0) & (self.got["epoch"] != 0)
         self.verdict["is_new"] = ~links["has_lag"]
-        self.is_exact = np.zeros(len(links), bool)
+        self.is_exact, self.newly_overdue = np.zeros(len(links), bool), np.zeros(len(links), np.int64)
         self._match()
 
     def _match(self) -> None:
@@ -86,7 +86,9 @@ class _Judgement:
         # Until a landmark has matched, the agents' own idea of the collector's clock has to do.
         by_wall = self.got["clock"] - self.got["time"] - (self.sent["clock"] - self.sent["time"])
         last = np.where(from_last == 0, lags, 0).sum(axis=1)
+        earlier = np.where(links["has_lag"], links["lag"], _NEVER)
         links["lag"] = np.select([self.matches > 0, links["has_lag"]], [last, links["lag"]], by_wall)
+        self.least_lag = np.minimum(earlier, links["lag"])  # The last landmark may have waited longer than the rest.
         links["has_lag"] |= self.matches > 0
         self.knows_lag = self.is_valid & (links["has_lag"] | (self.got["knows_offset"] & self.sent["knows_offset"]))
 
@@ -147,9 +149,11 @@ class _Judgement:
         now, is_quiet = got["clock"] - links["lag"], got["idle"] >= _MARGIN  # By the sender's clock.
         due = _sent_by(links, sent, now - _MARGIN - extra_delay)
         applies = self.knows_lag & links["has_base"] & ((self.matches == 0) | is_quiet) & (due > 0)
-        self.is_exact = applies & is_quiet & (due == sent["total"]) & (sent["clock"] >= now - got["idle"] + _TOGETHER)
+        has_no_later_packet = sent["clock"] >= got["clock"] - self.least_lag - got["idle"] + _TOGETHER
+        self.is_exact = applies & is_quiet & (due == sent["total"]) & has_no_later_packet
         bound, marks = due - got["total"], links["sent_marks"]
         is_news = self.is_exact | (applies & (bound > links["level"]))
+        self.newly_overdue = np.maximum(bound - links["level"], 0) * is_news
         periods = (
             (marks["clock"] > 0) & (marks["total"] > links["cut"][:, None]) & (marks["total"] <= due[:, None])
         ).sum(1)
@@ -169,7 +173,8 @@ class _Judgement:
         links["settled"] += lost - found
 
         highest = np.where(self.is_match, self.differences, -_NEVER).max(axis=1)
-        is_sure = self.is_exact | (self.matches >= np.where(links["is_rough"], 1, _FIRST_MATCHES))
+        is_flowing = self.matches >= np.where(links["is_rough"], 1, _FIRST_MATCHES)
+        is_sure = self.is_exact | is_flowing
         ceiling = np.where(self.is_exact, links["level"], np.maximum(highest, links["level"]))
         surplus = np.maximum(links["settled"] - ceiling, 0) * (is_sure & counts)
         is_bypassed = ~links["is_rough"] & (surplus > _SURPLUS * judged + _JITTERS * _FIRST_MATCHES)
@@ -179,7 +184,12 @@ class _Judgement:
         links["own_drops"] = np.column_stack([links["own_drops"][:, 1:], self.sent["own_drops"]])
         credit = np.minimum(links["credit"] + self.sent["own_drops"], links["own_drops"].sum(axis=1))
         links["credit"], lost = np.maximum(credit - lost, 0), np.maximum(lost - credit, 0)
-        links["doubtful"] = (links["doubtful"] - found) * ((lost > 0) | ~is_sure) + lost
+        # Overdue packets that come out of a stalled queue hide as many of its drops, which leaves that much credit.
+        hidden = np.minimum(links["credit"], np.maximum(links["overdue"] - found, 0)) * is_sure
+        links["credit"], found = links["credit"] - hidden, found + hidden
+        links["overdue"] = np.maximum(links["overdue"] - found, 0) * ~is_flowing + np.minimum(self.newly_overdue, lost)
+        doubtful = (links["doubtful"] - found) * ((lost > 0) | ~is_sure) + lost
+        links["doubtful"] = np.maximum(doubtful, links["overdue"])
         verdict["lost"], verdict["judged"] = lost - found, judged * ~is_bypassed
         verdict["rises"] = np.maximum(verdict["rises"], 1) * (lost > 0)
         verdict["before_loss"] = (self.calm_until - self.start) * (lost > 0) * (self.calm_from > self.calm_until)

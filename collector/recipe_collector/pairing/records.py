@@ -38,6 +38,7 @@ LOSSES = np.dtype(
         ("last_match", "i8"),  # Its total at the last landmark that both ends had.
         ("jitter", "f8"),  # How far reordering has lately moved the difference.
         ("doubtful", "i8"),  # Packets that were told lost, and may yet arrive.
+        ("overdue", "i8"),  # Those of them with no landmark behind them, which may be waiting in a queue.
         ("credit", "i8"),  # The switches' own drops that have not been found missing yet.
         ("own_drops", "i8", (DROP_REPORTS,)),
         ("lag", "i8"),  # The receiver's clock less the sender's, at the last landmark.
