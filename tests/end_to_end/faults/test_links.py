@@ -1,5 +1,6 @@
 """What real switches count on a link, beside what its cable's own rule has counted."""
 
+import json
 import signal
 import sys
 import threading
@@ -119,6 +120,12 @@ def test_every_mode_counts(watch, code_file, settings):
     assert bool(network.counters(0)["forwarding"]["redirected"]) == ("forward" in settings)
 
 
+def overflows(network):
+    """A veth that merges has a short ring. What does not fit is lost on the way too."""
+    (east,) = json.loads(network.lab.run(network.cable, "ip", "-j", "-s", "link", "show", "east").stdout)
+    return east["stats64"]["tx"]["dropped"]
+
+
 @full
 @pytest.mark.parametrize(
     ("hook", "cable_splits", "one_in_so_many"),
@@ -133,11 +140,13 @@ def test_merged_packets_count_as_their_segments(watch, code_file, hook, cable_sp
         network.lab.run(network.routers[1], "ethtool", "-K", "left", "gro", "on")
     network.start(code_file("rs", 8, wire=2), hook=hook)
     network.cut(one_in(one_in_so_many))
+    overflowed_before = overflows(network)
     network.upload("--bytes", "300M" if one_in_so_many > 1000 or not cable_splits else "40M", "--bitrate", "400M")
     (row,), (packets, size) = counted(network), network.dropped()
     dropped = packets if cable_splits else (size - 52 * packets) / 1448
-    print(f"dropped {dropped:.0f}, counted {row}")
-    assert dropped > 5 and row["lost"] == pytest.approx(dropped, rel=0.02, abs=5)
+    overflowed = overflows(network) - overflowed_before
+    print(f"dropped {dropped:.0f}, overflowed {overflowed}, counted {row}")
+    assert dropped > 5 and row["lost"] == pytest.approx(dropped + overflowed, rel=0.02, abs=5)
 
 
 def stacked(kind, options=""):
