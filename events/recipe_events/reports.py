@@ -45,6 +45,7 @@ LINK_END = [
     ("flags", "u1"),
     ("downs", "u1"),  # How often its port lost the carrier.
     ("own_drops", "<u4"),  # Packets that its own switch dropped, but that the counts take for the link's.
+    ("own_total", "<u4"),  # Their sum since `total` began, which wraps round. It makes up for a lost report.
     ("total", "<i8"),  # Packets since the switch was loaded.
     ("bytes", "<u8"),  # This and the next are of the interval.
     ("by_size", "<u4", (SIZE_CLASSES,)),

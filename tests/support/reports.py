@@ -61,6 +61,7 @@ class Switch:
     phase: float = 0  # By which its reports are late.
     restarts: tuple = ()
     lost_reports: tuple = ()
+    own_total: int = 0  # What its queues had dropped before the story.
     downs: tuple = ()  # When its ports lose their carrier.
     ends: list = field(default_factory=list)
     extra: dict = field(default_factory=dict)  # By the number of a report.
@@ -71,7 +72,8 @@ class Switch:
         edges = np.linspace(start, end, LANDMARKS + 1)
         record["source"], record["destination"], record["epoch"], record["total"] = *macs, round(born) + 99, last - base
         record["downs"] = sum(start <= moment < end for moment in self.downs)
-        record["own_drops"] = np.diff(np.searchsorted(side.overflows, [start, end]))[0]
+        since_born, since_start = np.searchsorted(side.overflows, end) - np.searchsorted(side.overflows, [born, start])
+        record["own_drops"], record["own_total"] = since_start, (self.own_total + since_born) % 2**32
         was_quiet = start > born and (first == base or side.times[first - 1] < start - INTERVAL / LANDMARKS)
         record["flags"] = EndFlag.SENT * is_sent | EndFlag.WAS_QUIET * bool(was_quiet)
         classes = np.minimum((side.sizes[first:last] - 1) // SIZE_STEP, SIZE_CLASSES - 1)

@@ -39,6 +39,7 @@ class Moment(NamedTuple):
 class _Past:
     by_size: NDArray[np.uint32] = field(default_factory=lambda: np.zeros(SIZE_CLASSES, np.uint32))
     bytes: int = 0
+    own_total: int = 0
     is_quiet: bool = True
     digests: deque[int] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
 
@@ -62,6 +63,7 @@ class LinkCounts:
         self._past: dict[int, _Past] = {}  # By tag.
         self._birth, self._start, self._overflows = now, now, np.zeros(LINK_SLOTS, np.uint32)
         self._read: list[_Read] = []
+        self._taken: list[_Read] = []
         self.full: set[int] = set()  # The places in `port_room` that have had no room for a neighbour.
         self.by_side: Counter[Side] = Counter()  # The interval's packets.
         self.end_period(now)
@@ -121,8 +123,8 @@ class LinkCounts:
             self._add_landmarks(record, one, past, now)
         past.by_size, past.bytes, past.is_quiet = by_size, size, idle >= _QUIET_MICROSECONDS
 
-    def take(self, ports: PortWatch) -> tuple[NDArray[Any], list[Side]]:
-        """What was read last, as the report has it, and the side of each record."""
+    def take(self, ports: PortWatch) -> NDArray[Any]:
+        """What was read last, as the report has it."""
         now, kept = self._ends[self.period - 1], []
         packed = np.zeros(len(self._read), LINK_END)
         self.by_side.clear()
@@ -136,7 +138,15 @@ class LinkCounts:
                 record["epoch"], record["downs"] = ports.epochs[own], min(max(ports.downs[own], 0), 255)
                 kept.append(place)
         self._start, self._first_period = now, self.period
-        return packed[kept], [self._read[place].side for place in kept]
+        self._taken = [self._read[place] for place in kept]
+        return packed[kept]
+
+    def add_own_drops(self, taken: NDArray[Any], between_counts: Counter[Side]) -> None:
+        """To the records that `take` gave last."""
+        for record, one in zip(taken, self._taken, strict=True):
+            past, dropped = self._past[int(one.end["tag"])], min(between_counts[one.side], 2**32 - 1)
+            past.own_total = (past.own_total + dropped) % 2**32
+            record["own_drops"], record["own_total"] = dropped, past.own_total
 
     def make_room(self) -> bool:
         """Whether it has freed any idle ends. Their totals then start again, so all ports need new epochs."""

@@ -108,10 +108,10 @@ class Reporter(ExitStack):
     def _send(self, load: _Load, now: Moment, time_ns: int, is_last: bool) -> None:
         config, code = load.follower.config, load.follower.build.code
         load.ports.look()
-        (ends, sides), drops = load.links.take(load.ports), list[Drops]()
+        ends, drops = load.links.take(load.ports), list[Drops]()
         if load.drops:
             drops, between_counts = load.drops.take(load.ports.interfaces, load.links.by_side, load.links.period)
-            ends["own_drops"] = [min(between_counts[side], 2**32 - 1) for side in sides]
+            load.links.add_own_drops(ends, between_counts)
         full = {port.index for port in load.ports.interfaces if port.index % LINK_SLOTS in load.links.full}
         self.reports += 1
         report = Report(

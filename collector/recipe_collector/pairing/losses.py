@@ -31,14 +31,21 @@ def _push(marks: Records, new: Records, is_anew: Flags) -> None:
     ring[:, :-LANDMARKS], ring[:, -LANDMARKS:] = ring[:, LANDMARKS:].copy(), whole(marks_of(new))
 
 
+def _new_own_drops(end: Records, last_total: Records, is_anew: Flags) -> Ints:
+    """Since the last report that came, which need not be the last that was made."""
+    is_first = is_anew | (end["epoch"] == 0)
+    return np.where(is_first, end["own_drops"], end["own_total"] - last_total).astype(np.int64)
+
+
 def take_arrivals(links: Records, got: Records) -> None:
     is_anew = (got["epoch"] != links["got"]["epoch"]) | (got["total"] < links["got"]["total"])
     _start_anew(links, is_anew)
     _push(links["got_marks"], got, is_anew)
+    own_drops = _new_own_drops(got, links["got"]["own_total"], is_anew)
+    links["credit"] += own_drops
+    links["own_drops"][:, -1] += own_drops
     for name in links["got"].dtype.names or ():
         links["got"][name] = got[name]
-    links["credit"] += got["own_drops"]
-    links["own_drops"][:, -1] += got["own_drops"]
 
 
 def _sent_by(links: Records, sent: Records, clock: Ints) -> Ints:
@@ -62,7 +69,9 @@ class _Judgement:
         is_anew = (sent["epoch"] != links["sent_epoch"]) | (sent["total"] < links["sent_total"])
         _start_anew(links, is_anew)
         _push(links["sent_marks"], sent, is_anew)
+        self.own_drops = _new_own_drops(sent, links["sent_own_total"], is_anew)
         links["sent_epoch"], links["sent_total"] = sent["epoch"], sent["total"]
+        links["sent_own_total"] = sent["own_total"]
         self.is_valid = (sent["epoch"] != 0) & (self.got["epoch"] != 0)
         self.verdict["is_new"] = ~links["has_lag"]
         self.is_exact, self.newly_overdue = np.zeros(len(links), bool), np.zeros(len(links), np.int64)
@@ -164,6 +173,21 @@ class _Judgement:
             applies & is_quiet & (due - _sent_at_most(links, sent, now - got["idle"]) >= _DARK_RUN)
         )
 
+    def _excuse_own_drops(self, lost: Ints, found: Ints, is_sure: Flags) -> tuple[Ints, Ints]:
+        """`lost` and `found`, without what the two switches dropped themselves."""
+        links, told = self.links, self.links["own_drops"]
+        # Where the receiver's reports are missing, no drop can be found missing yet, so none grows too old.
+        must_wait = self.got["time"] > self.sent["time"] + self.sent["length"]
+        aged = np.column_stack([told[:, 1:], np.zeros_like(lost)])
+        links["own_drops"] = np.where(must_wait[:, None], told, aged)
+        links["own_drops"][:, -1] += self.own_drops
+        credit = np.minimum(links["credit"] + self.own_drops, links["own_drops"].sum(axis=1))
+        credit, lost = np.maximum(credit - lost, 0), np.maximum(lost - credit, 0)
+        # Overdue packets that come out of a stalled queue hide as many of its drops, which leaves that much credit.
+        hidden = np.minimum(credit, np.maximum(links["overdue"] - found, 0)) * is_sure
+        links["credit"] = credit - hidden
+        return lost, found + hidden
+
     def settle(self) -> None:
         links, verdict = self.links, self.verdict
         counts = self.is_valid & links["has_base"]
@@ -181,12 +205,7 @@ class _Judgement:
         links["settled"] -= surplus
         links["is_rough"] &= ~is_sure
 
-        links["own_drops"] = np.column_stack([links["own_drops"][:, 1:], self.sent["own_drops"]])
-        credit = np.minimum(links["credit"] + self.sent["own_drops"], links["own_drops"].sum(axis=1))
-        links["credit"], lost = np.maximum(credit - lost, 0), np.maximum(lost - credit, 0)
-        # Overdue packets that come out of a stalled queue hide as many of its drops, which leaves that much credit.
-        hidden = np.minimum(links["credit"], np.maximum(links["overdue"] - found, 0)) * is_sure
-        links["credit"], found = links["credit"] - hidden, found + hidden
+        lost, found = self._excuse_own_drops(lost, found, is_sure)
         links["overdue"] = np.maximum(links["overdue"] - found, 0) * ~is_flowing + np.minimum(self.newly_overdue, lost)
         doubtful = (links["doubtful"] - found) * ((lost > 0) | ~is_sure) + lost
         links["doubtful"] = np.maximum(doubtful, links["overdue"])

@@ -17,7 +17,7 @@ Flags = NDArray[np.bool_]
 _OF_REPORT = [("time", "i8"), ("length", "i8"), ("clock", "i8"), ("knows_offset", "?")]
 END = np.dtype([("link", "i8"), *_OF_REPORT, *LINK_END])
 MARK = np.dtype([("digest", "u4"), ("clock", "i8"), ("total", "i8")])  # `clock` is 0 where there is none.
-GOT_FIELDS = [*_OF_REPORT, ("epoch", "u4"), ("flags", "u1"), ("total", "i8"), ("idle", "u4")]
+GOT_FIELDS = [*_OF_REPORT, ("epoch", "u4"), ("flags", "u1"), ("total", "i8"), ("own_total", "u4"), ("idle", "u4")]
 DROP_REPORTS = 4  # A queue's drops are told at once, and may be found missing so many reports later.
 
 LOSSES = np.dtype(
@@ -27,6 +27,7 @@ LOSSES = np.dtype(
         ("sent_marks", MARK, (3 * LANDMARKS,)),  # More, as a slow link delivers them late.
         ("sent_epoch", "u4"),
         ("sent_total", "i8"),
+        ("sent_own_total", "u4"),
         # The next are differences between the two totals. Only their changes mean anything.
         ("settled", "i8"),  # As far as losses have been told.
         ("level", "i8"),  # The latest that is trusted.

@@ -9,6 +9,7 @@ import pytest
 from tests.support.reports import Switch, carry, during, send_reports
 
 ALWAYS, REPORTS = (-15, 165), 16
+ABOUT_TO_WRAP = 2**32 - 20
 PHASES = (0, 0), (4, 0), (0, 6.5)  # By which the sender's and the receiver's reports are late.
 
 
@@ -34,6 +35,14 @@ def stories(share):
             "delay": paused(58.5, 62),
             "loss": during(43, 97, 0.02),
         },
+        "overflows only in a lost report": {"overflow": during(52, 58, share), "lost_reports": [(6,), ()]},
+        "overflows in many lost reports": {"overflow": during(43, 97, share), "lost_reports": [range(5, 12), ()]},
+        "overflows unheard of by the far end": {"overflow": during(43, 97, share), "lost_reports": [(), range(5, 12)]},
+        "overflows before a lossy cable, with lost reports": {
+            "overflow": during(43, 97, share),
+            "loss": during(43, 127, 0.02),
+            "lost_reports": [(5, 6), (8, 9)],
+        },
     }
 
 
@@ -43,7 +52,10 @@ def told(collector, size):
     rng, zero, ids, links, reports = np.random.default_rng(0), time.time() - 158, count(1), [], []
     for share, phases in product(size([0.05, 0.5], [0.005, 0.05, 0.5, 0.99] * 3), PHASES):
         for story, link in stories(share).items():
-            near, far = (Switch(f"s{(number := next(ids))}", number, phase=phase) for phase in phases)
+            near, far = (
+                Switch(f"s{(number := next(ids))}", number, phase=phase, lost_reports=lost, own_total=ABOUT_TO_WRAP)
+                for phase, lost in zip(phases, link.pop("lost_reports", [(), ()]), strict=True)
+            )
             links.append((story, (near.id, far.id), carry(rng, near, far, **{"seconds": ALWAYS} | link)))
             carry(rng, far, near, ALWAYS, 30)
             reports += (one for switch in (near, far) for one in switch.reports(zero, REPORTS))
