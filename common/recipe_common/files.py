@@ -1,8 +1,11 @@
-"""Reading users' files with a size limit, and writing files whole or not at all."""
+"""Reading users' files with a size limit, writing files whole or not at all, and locking them."""
 
 import codecs
+import fcntl
 import os
 import secrets
+import time
+from contextlib import suppress
 from pathlib import Path
 
 from recipe_common.errors import RecipeError
@@ -80,3 +83,15 @@ def _replace(target: Path, data: bytes) -> None:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def take_lock(handle: int, seconds: float) -> bool:
+    """Whether the file's exclusive lock was had within that time."""
+    deadline = time.monotonic() + seconds
+    while True:
+        with suppress(BlockingIOError):
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(0.01)

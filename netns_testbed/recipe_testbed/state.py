@@ -1,17 +1,16 @@
 """What a testbed keeps on disk. It lists its namespaces before making any, so `down` works after a crash."""
 
-import fcntl
 import json
 import os
-import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from recipe_common.console import working
 from recipe_common.errors import RecipeError
-from recipe_common.files import write_atomically
+from recipe_common.files import take_lock, write_atomically
 
 ROOT = Path("/run/recipe-testbed")
 DEFAULT_NAME = "recipe"
@@ -89,31 +88,21 @@ def _lock(name: str, file: str, seconds: float) -> Iterator[bool]:
     except FileNotFoundError:
         raise RecipeError(f"no testbed named {name} is up; run `recipe-testbed up`") from None
     try:
-        deadline = time.monotonic() + seconds
-        while not (is_held := _try_lock(handle)) and time.monotonic() < deadline:
-            time.sleep(0.01)
-        yield is_held
+        yield take_lock(handle, seconds)
     finally:
         os.close(handle)
-
-
-def _try_lock(handle: int) -> bool:
-    with suppress(BlockingIOError):
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return True
-    return False
 
 
 @contextmanager
 def locked(name: str) -> Iterator[None]:
     """One command at a time may change a testbed. It waits for a flapping link to finish its change."""
-    with _lock(name, "", _PATIENCE_SECONDS) as is_the_only_command:
-        if not is_the_only_command:
+    with ExitStack() as held:
+        if not held.enter_context(_lock(name, "", _PATIENCE_SECONDS)):
             raise RecipeError(f"another command is changing testbed {name}; wait for it to end")
-        with _lock(name, _CHANGING, _REROUTING_SECONDS) as may_change:
-            if not may_change:
+        with working("waiting for a flapping link to change its routes"):
+            if not held.enter_context(_lock(name, _CHANGING, _REROUTING_SECONDS)):
                 raise RecipeError(f"a flapping link of testbed {name} hangs; end the process recipe_testbed.flapping")
-            yield
+        yield
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import fcntl
 import os
 import re
 import struct
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +12,7 @@ from pyroute2.netlink.rtnl import RTM_GETNSID
 from pyroute2.netlink.rtnl.nsidmsg import nsidmsg
 
 from recipe_common.errors import RecipeError
+from recipe_common.files import take_lock
 from recipe_ebpf.kernel import netlink
 from recipe_ebpf.kernel.syscall import last_error, libc
 
@@ -101,15 +101,9 @@ def sysctl(name: str) -> Path:
 @contextmanager
 def locked() -> Iterator[None]:
     """Keep our other commands from changing this thread's namespace meanwhile."""
-    deadline = time.monotonic() + _LOCK_SECONDS
     with open(_OWN, "rb") as namespace:
-        while True:
-            with suppress(BlockingIOError):
-                fcntl.flock(namespace, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            if time.monotonic() > deadline:
-                raise RecipeError("another command is changing this namespace; let it finish, and try again")
-            time.sleep(0.01)
+        if not take_lock(namespace.fileno(), _LOCK_SECONDS):
+            raise RecipeError("another command is changing this namespace; let it finish, and try again")
         try:
             yield
         finally:
