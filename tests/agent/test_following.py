@@ -186,6 +186,7 @@ def test_after_an_overrun_it_looks_at_everything_again(chain, follow):
     assert "recipe_agent_overruns_total 0" not in agent.metrics()
 
 
+@FULL
 def test_the_decoder_may_start_first(chain, follow, code_file):
     events = chain.lab.decoder(chain.routers[0], code_file("rs", 8))
     follow(devices=["left", "right"], egress=["right"])
@@ -228,6 +229,7 @@ def descriptors(pid):
     return wait_for(at_rest)
 
 
+@FULL
 @pytest.mark.parametrize(
     "settings",
     [{}, pytest.param({"hook": "tc"}, marks=FULL), pytest.param({"carrier": "option", "forward": True}, marks=FULL)],

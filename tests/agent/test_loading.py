@@ -137,7 +137,7 @@ def test_where_native_xdp_is_refused_it_falls_back_and_says_so(lab, code_file):
 @pytest.mark.parametrize(
     "modes",
     [
-        [Mode()],
+        pytest.param([Mode()], marks=pytest.mark.full),
         [Mode(), Mode(hook="tc"), Mode(hook="tc")],
         pytest.param([Mode("option", forward=True)], marks=pytest.mark.full),
     ],
@@ -201,7 +201,7 @@ def killed_at(step, command):
         (None, "xdp"),
         pytest.param(None, "tc", marks=pytest.mark.full),
         pytest.param("xdp", None, marks=pytest.mark.full),
-        ("tc", None),
+        pytest.param("tc", None, marks=pytest.mark.full),
     ],
 )
 def test_after_kill_9_at_any_step_traffic_flows_and_the_next_command_works(chain, before, after):
@@ -290,6 +290,7 @@ def test_older_kernels_and_compilers_are_refused_by_name_and_newer_ones_called_u
     assert re.search(r"warning +BCC +0.99 .* is untested", invoke(*agent("doctor", "--carrier", "option")).stdout)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("hook", ["xdp", pytest.param("tc", marks=pytest.mark.full)])
 def test_bpftool_sees_the_types_of_the_programs_and_maps(chain, hook):
     chain.load(code_of("qps", 8), Mode("option", hook=hook), egress=["right"])

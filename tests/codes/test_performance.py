@@ -48,7 +48,7 @@ def test_the_exact_model_agrees_with_simulation(scheme):
     assert exact_mean(code.xdd[36])[0] == pytest.approx(mean(code, protocol="d"), rel=0.01)
 
 
-@pytest.mark.parametrize("scheme", ["ss", "qps", "hrs"])
+@pytest.mark.parametrize("scheme", ["ss", "qps", pytest.param("hrs", marks=FULL)])
 def test_the_table_is_as_good_as_its_apa(scheme):
     ratio = mean(code_of(scheme, 59)) / mean(code_of(scheme, 59), protocol="d")
     print(f"{scheme}: the table needs {ratio:.4f} of the APA's packets")

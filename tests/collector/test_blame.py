@@ -27,7 +27,7 @@ def test_one_setting_finds_strong_and_faint_faults(case, size):
     assert np.mean([f1(blamed(flows, lost), faults) for flows, lost, faults in runs]) >= 0.95
 
 
-@pytest.mark.parametrize("has_trouble", [False, True])
+@pytest.mark.parametrize("has_trouble", [pytest.param(False, marks=pytest.mark.full), True])
 def test_a_healthy_network_has_nothing_to_blame(has_trouble, size):
     alarms = [
         bool(blamed(*draw_case(SEEDS + number, 20_000, None, has_trouble)[:2])) for number in range(size(15, 100))
@@ -35,6 +35,7 @@ def test_a_healthy_network_has_nothing_to_blame(has_trouble, size):
     assert sum(alarms) <= len(alarms) // 100
 
 
+@pytest.mark.full
 def test_hosts_own_links_are_found_beside_the_networks(size):
     runs = [lossy_tree.draw_case_with_hosts(SEEDS + number) for number in range(size(3, 40))]
     assert np.mean([f1(lossy_tree.blamed_with_hosts(flows, lost), faults) for flows, lost, faults in runs]) >= 0.95

@@ -120,6 +120,7 @@ def test_health_and_the_description(collector):
     assert "through" in [one["name"] for one in routes["/api/v1/flows"]["get"]["parameters"]]
 
 
+@pytest.mark.full
 @pytest.mark.kernel
 def test_a_full_disk_refuses_clearly_and_keeps_what_was_acknowledged(tmp_path):
     (disk := tmp_path / "store").mkdir()

@@ -104,6 +104,7 @@ def test_a_refusal_is_counted_and_reaches_a_client_that_is_still_sending(collect
         assert collector.metric(name) == before + 1
 
 
+@pytest.mark.full
 def test_a_peer_that_stalls_at_any_stage_is_let_go(tmp_path, connect):
     with Collector(tmp_path, limits={"HEAD_SECONDS": 2, "STALL_SECONDS": 2}) as collector:
         collector.send(event(number, [1], note="x" * 800) for number in range(8000))

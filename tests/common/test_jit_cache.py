@@ -41,6 +41,7 @@ def test_an_edit_in_another_file_takes_effect_and_only_an_edit_costs_the_cache(t
     assert call() == (result, 0)
 
 
+@pytest.mark.full
 def test_a_prepared_cache_serves_where_nothing_can_be_written_and_a_command_never_compiles_in_silence(tmp_path):
     make_package(tmp_path)
     in_command = "from recipe_common import console; console._in_command.set(); "

@@ -60,6 +60,7 @@ def test_the_largest_scope_passes_the_verifier_with_every_feature_on(rig, mode):
     assert "observed" in rig.counted(rig.arrive, rig.sink(code), model.routed(TCP4))[1]
 
 
+@pytest.mark.full
 def test_every_switch_and_the_sink_sample_the_same_packets(rig):
     code = code_of("rs", 3, scope=Scope(sample=0.25))
     frames = [TCP4[:38] + number.to_bytes(4) + TCP4[42:] for number in range(600)]
@@ -73,6 +74,7 @@ def test_every_switch_and_the_sink_sample_the_same_packets(rig):
     assert 110 < sum(chosen[0]) < 190
 
 
+@pytest.mark.full
 def test_on_the_option_the_first_switch_samples(rig):
     switch = rig.switch(code_of("rs", 3, scope=Scope(sample=0.25)), 1, OPTION)
     rig.cross(switch, [TCP4] * 2000 + [model.put_option(TCP4, FORGED._replace(hop=1))] * 100)

@@ -33,7 +33,7 @@ def confirmed(events, **fields):
     return {tuple(event["path"]) for event in events.matching(event="confirmed", **fields)}
 
 
-@pytest.mark.parametrize("flags", [[], ["--forward"]], ids=["kernel", "forward"])
+@pytest.mark.parametrize("flags", [[], pytest.param(["--forward"], marks=pytest.mark.full)], ids=["kernel", "forward"])
 def test_ping_and_iperf3_give_the_path(lab, code_file, flags):
     chain, code = Chain(lab, 3), code_file("qps", 8)
     for router, switch_id in zip(chain.routers, chain.ids, strict=True):
@@ -48,7 +48,8 @@ def test_ping_and_iperf3_give_the_path(lab, code_file, flags):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "protocol"), [("qps", "t"), pytest.param("qps", "d", marks=pytest.mark.full), ("rs", "t")]
+    ("scheme", "protocol"),
+    [pytest.param("qps", "t", marks=pytest.mark.full), pytest.param("qps", "d", marks=pytest.mark.full), ("rs", "t")],
 )
 def test_the_option_traces_both_families_across_ordinary_routers(lab, code_file, scheme, protocol):
     chain = Chain(lab, 5)
@@ -111,6 +112,7 @@ def test_a_live_source_lets_go_of_its_maps_without_the_garbage_collector(lab, re
     assert reader() is None
 
 
+@pytest.mark.full
 def test_a_capture_on_the_last_link_gives_the_paths_of_the_live_daemon(lab, code_file, tmp_path):
     chain, code = Chain(lab, 3), code_file("qps", 8)
     chain.load(code_of("qps", 8))
@@ -135,6 +137,7 @@ def test_a_capture_on_the_last_link_gives_the_paths_of_the_live_daemon(lab, code
         )
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("hook", ["xdp", "tc"])
 def test_a_decoder_reads_every_device_that_it_is_given(lab, code_file, hook):
     chain = Chain(lab, 2)

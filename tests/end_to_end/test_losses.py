@@ -79,6 +79,7 @@ def test_the_loss_is_what_nftables_dropped(lab, code_file, hook, offloads, megab
     assert {tuple(event["path"]) for event in events.matching(event="traffic")} == {tuple(chain.ids)}
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("timestamps", "sender", "sack"),
     [
@@ -181,6 +182,7 @@ def test_reordering_alone_is_no_loss(lab, code_file):
     assert found["lost"] < 1e-4 * found["packets"]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("family", "carrier"), [(4, "ipid"), (6, "option")])
 def test_a_capture_gives_the_same_counts_although_the_sink_samples(lab, code_file, tmp_path, family, carrier):
     chain, capture = Chain(lab, 2, link_mtu=1600), tmp_path / "capture.pcap"

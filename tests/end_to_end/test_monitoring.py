@@ -77,6 +77,7 @@ def test_promtool_accepts_the_rules():
     assert "13 rules found" in run(BIN / "promtool", "check", "rules", COLLECTOR_ALERTS).stdout
 
 
+@pytest.mark.full
 @pytest.mark.kernel
 def test_top_shows_the_running_decoder_and_quits_on_q(lab, rerouted):
     ours, theirs = pty.openpty()

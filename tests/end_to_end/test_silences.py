@@ -67,7 +67,7 @@ def test_a_sink_that_is_left_for_a_restart_can_be_unloaded_but_a_running_decoder
     assert leftovers(chain.dst) == []
 
 
-@pytest.mark.parametrize("seconds_ahead", [86_400, -60])
+@pytest.mark.parametrize("seconds_ahead", [86_400, pytest.param(-60, marks=pytest.mark.full)])
 def test_in_a_time_namespace_a_flow_stays_whole_and_has_todays_date(lab, code_file, seconds_ahead):
     chain = Chain(lab, 1)
     path = chain.load(code_of("rs", 8))

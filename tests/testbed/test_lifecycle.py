@@ -24,7 +24,11 @@ def host():
     return settings.stdout, run("ip", "-brief", "address").stdout, run("ip", "route", "show", "table", "all").stdout
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda stop: stop.name)
+@pytest.mark.parametrize(
+    "stop",
+    [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.full), signal.SIGKILL],
+    ids=lambda stop: stop.name,
+)
 def test_an_interrupted_up_leaves_nothing(lab, name, code_file, stop):
     before = host()
     arguments = command("testbed", "up", "fat-tree:8", "--code", code_file("rs", 8), "--name", name)

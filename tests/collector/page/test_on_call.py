@@ -93,6 +93,7 @@ def test_a_reroute_opens_to_its_flows_and_a_flow_to_its_history(page, collector)
     expect(page.locator("#answer h3")).to_contain_text("history")
 
 
+@pytest.mark.full
 def test_dragging_on_a_links_chart_picks_the_range_of_the_whole_page(page, collector):
     visit(page, collector.url)
     click_on_map(page, "1~2")
@@ -145,6 +146,7 @@ def test_links_that_were_saved_with_the_release_still_open(page, collector):
     assert on_map(page, "edge.now") == {f"1~{HUGE}", f"{HUGE}~4"}
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("theme", "width"), [("light", 1400), pytest.param("dark", 400, marks=pytest.mark.full)])
 def test_every_view_fits_and_has_no_serious_barrier(browser, collector, theme, width, size):
     with watched_page(browser, color_scheme=theme, viewport={"width": width, "height": 900}) as page:

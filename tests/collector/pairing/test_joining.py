@@ -187,6 +187,7 @@ def test_a_link_that_two_reroutes_of_other_links_empty_each_time_does_not_flap(c
     assert flapping(collector, events, 530) == []
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("leaf", "downs", "kinds"), [(400, (), ["flapping"]), (410, (35,), []), (420, (75,), ["flapping"])]
 )

@@ -59,6 +59,7 @@ def test_a_known_path_of_any_length_is_confirmed_in_two_or_three_packets():
         assert (event.event, event.path, event.evidence) == ("confirmed", path, "known-path")
 
 
+@pytest.mark.full
 def test_the_topology_confirms_in_three_packets():
     topology = with_hosts(load_topology("fat-tree:8"))
     summary = evaluate_code(code_of("rs", 8, wire=2), decoder="gauss", topology=topology, trials=200).summary()

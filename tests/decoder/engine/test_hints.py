@@ -99,6 +99,7 @@ def search_steps(graph, rules, words, quarters, hops):
     return match_walks(graph, origin, goal, rules, work, 2, hops)[2]
 
 
+@pytest.mark.full
 def test_on_a_full_mesh_the_search_stops_at_its_bound_and_decoding_goes_on(rng):
     names = [f"s{number}" for number in range(200)]
     mesh = addressed(make_topology("mesh", list(map(Node, names)), combinations(names, 2)), "s0", "s7")

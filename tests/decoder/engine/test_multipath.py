@@ -77,7 +77,10 @@ def test_without_hints_it_finds_the_paths_and_their_shares(rng, wire, shares):
         assert sum(one.share for one in events[-1].paths) + events[-1].remainder == pytest.approx(1, abs=1e-4)
 
 
-@pytest.mark.parametrize(("hops", "packets"), [(3, 40), (5, 60), (8, 200)])
+@pytest.mark.parametrize(
+    ("hops", "packets"),
+    [(3, 40), pytest.param(5, 60, marks=pytest.mark.full), pytest.param(8, 200, marks=pytest.mark.full)],
+)
 def test_a_two_way_spray_is_solved_outright(rng, hops, packets):
     code, solved = code_of("rs", 8), 0
     for _ in range(200):

@@ -109,6 +109,7 @@ def test_a_flow_that_the_first_router_port_forwards_is_traced_once_and_whole(lab
     assert (listener.verdicts(), at_border.verdicts()) == ([path], [])
 
 
+@pytest.mark.full
 @CARRIERS
 def test_an_egress_switch_reports_the_true_ends_of_a_flow_and_flows_to_itself(lab, code, mode):
     chain = Chain(lab, 2)

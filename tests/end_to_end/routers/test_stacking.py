@@ -69,6 +69,7 @@ def test_a_second_load_above_or_below_the_first_is_refused(lab, chain, code, cod
     assert "count twice" in refusal("decoder", "run", code_file("rs", 8), "--dev", "left", "--netns", chain.routers[1])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("mode", "wire"), [(Mode(), 1), (OPTION, 1), (Mode(hook="tc"), 2)], ids=["ipid", "option", "wire-2"]
 )
@@ -103,6 +104,7 @@ def test_hosts_on_one_lan_get_no_option(lab, code):
     assert watch.count() == 0
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("egress", ["right", "top"])
 @pytest.mark.parametrize(
     "kind", [pytest.param("bridge", marks=pytest.mark.full), "macvlan", pytest.param("bond", marks=GUEST)]
@@ -121,7 +123,13 @@ def test_egress_holds_on_any_device_of_a_stack(lab, chain, code, kind, egress):
 
 @pytest.mark.parametrize("devices", [["top"], ["top", "left"]], ids=str)
 @pytest.mark.parametrize(
-    "kind", ["bridge", "macvlan", pytest.param("vlan", marks=GUEST), pytest.param("bond", marks=GUEST)]
+    "kind",
+    [
+        "bridge",
+        pytest.param("macvlan", marks=pytest.mark.full),
+        pytest.param("vlan", marks=GUEST),
+        pytest.param("bond", marks=GUEST),
+    ],
 )
 def test_edge_holds_on_a_device_above_a_port(lab, chain, code, kind, devices):
     stack_left(chain, 1, kind)

@@ -29,6 +29,7 @@ def test_a_ttl_above_64_or_128_gives_incomplete(lab, chain, mode):
             assert listener.verdicts() == [path if ttl in (64, 128, 255) else "path_too_long"], ttl
 
 
+@pytest.mark.full
 def test_nor_does_a_code_that_counts_past_64_take_65_for_a_late_hop(lab, chain):
     chain.load(code_of("rs", 100), Mode(forward=True))
     listener = lab.listen(chain.dst, code_of("rs", 100))
@@ -48,7 +49,7 @@ def test_a_router_that_resets_the_ttl_gives_no_path_on_ipid(lab, chain, hook, sw
 
 
 @pytest.mark.parametrize("family", [4, 6])
-@pytest.mark.parametrize("masquerade", [False, True])
+@pytest.mark.parametrize("masquerade", [pytest.param(False, marks=pytest.mark.full), True])
 def test_packets_too_large_for_the_option_do_not_start_a_path_after_a_reset(lab, chain, family, masquerade):
     lab.ip(chain.routers[2], "link set right mtu 1600")
     lab.ip(chain.dst, "link set left mtu 1600")
@@ -61,6 +62,7 @@ def test_packets_too_large_for_the_option_do_not_start_a_path_after_a_reset(lab,
     assert listener.verdicts() == [path]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("mode", ["ipid", "option"])
 def test_a_sender_whose_address_lies_behind_a_gateway_is_still_traced(lab, chain, mode):
     lab.ip(chain.src, "addr add 10.8.0.1/32 dev lo")
