@@ -55,7 +55,8 @@ def test_an_installed_copy_does_the_job(source, tmp_path, request):
     (site / "paths.pth").write_text(f"{target}\n{sysconfig.get_path('purelib')}\n")
 
     def installed(tool, *arguments):
-        return run(tmp_path / "venv/bin/python", target / f"bin/recipe-{tool}", *arguments, cwd=tmp_path).stdout
+        program = tmp_path / "venv/bin/python", target / f"bin/recipe-{tool}"
+        return run(*program, *arguments, cwd=tmp_path, timeout=600).stdout  # Compiling is slow on a busy machine.
 
     request.addfinalizer(lambda: invoke("testbed", "down", "--name", name))
     installed("code", "design", "qps", "--max-hops", 3, "-o", "code")
