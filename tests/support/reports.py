@@ -66,7 +66,7 @@ class Switch:
     ends: list = field(default_factory=list)
     extra: dict = field(default_factory=dict)  # By the number of a report.
 
-    def _record(self, macs, is_sent, side, start, end, born):
+    def record(self, macs, is_sent, side, start, end, born):
         record = np.zeros((), LINK_END)
         base, first, last = np.searchsorted(side.times, [born, start, end])
         edges = np.linspace(start, end, LANDMARKS + 1)
@@ -96,7 +96,7 @@ class Switch:
             born = max((moment for moment in self.restarts if moment < end), default=-2 * INTERVAL)
             start = max(end - INTERVAL, born)
             live = [one for one in self.ends if np.diff(np.searchsorted(one[2].times, [born, end]))[0]]
-            records = np.array([self._record(*one, start, end, born) for one in live], LINK_END)
+            records = np.array([self.record(*one, start, end, born) for one in live], LINK_END)
             own = dict.fromkeys(macs[not is_sent] for macs, is_sent, _ in self.ends)
             ports = [port(f"eth{place}", mac, round(born) + 99) for place, mac in enumerate(own)]
             clock = round((end - born) * (1 + self.drift) * 1e6) + 1000 * self.id + 1

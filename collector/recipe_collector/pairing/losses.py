@@ -21,7 +21,8 @@ _NEVER = 2**62
 
 
 def _start_anew(links: Records, which: Flags) -> None:
-    for name in ("has_base", "has_latest", "has_lag", "doubtful", "overdue", "last_match"):
+    flags, totals = ("has_base", "has_latest", "has_lag"), ("last_match", "exact_until", "drops_until")
+    for name in (*flags, *totals, "doubtful", "overdue"):
         links[name][which] = 0
 
 
@@ -72,6 +73,7 @@ class _Judgement:
         self.own_drops = _new_own_drops(sent, links["sent_own_total"], is_anew)
         links["sent_epoch"], links["sent_total"] = sent["epoch"], sent["total"]
         links["sent_own_total"] = sent["own_total"]
+        self.was_exact_until = links["exact_until"].copy()
         self.is_valid = (sent["epoch"] != 0) & (self.got["epoch"] != 0)
         self.verdict["is_new"] = ~links["has_lag"]
         self.is_exact, self.newly_overdue = np.zeros(len(links), bool), np.zeros(len(links), np.int64)
@@ -149,6 +151,7 @@ class _Judgement:
             fall = (links["level"] - median) * (on & (self.place[:, column] > 1))
             links["jitter"] = np.maximum(links["jitter"], fall)
             self._advance(on, median, links["last_match"], 1)
+            links["exact_until"] = np.where(on, links["last_match"], links["exact_until"])
             links["latest"][on] = np.column_stack([newer, now])[on]
             links["last_match"] = np.maximum(links["last_match"], links["sent_marks"]["total"][:, column] * on)
 
@@ -160,6 +163,7 @@ class _Judgement:
         applies = self.knows_lag & links["has_base"] & ((self.matches == 0) | is_quiet) & (due > 0)
         has_no_later_packet = sent["clock"] >= got["clock"] - self.least_lag - got["idle"] + _TOGETHER
         self.is_exact = applies & is_quiet & (due == sent["total"]) & has_no_later_packet
+        links["exact_until"] = np.where(self.is_exact, due, links["exact_until"])
         bound, marks = due - got["total"], links["sent_marks"]
         is_news = self.is_exact | (applies & (bound > links["level"]))
         self.newly_overdue = np.maximum(bound - links["level"], 0) * is_news
@@ -173,15 +177,26 @@ class _Judgement:
             applies & is_quiet & (due - _sent_at_most(links, sent, now - got["idle"]) >= _DARK_RUN)
         )
 
-    def _excuse_own_drops(self, lost: Ints, found: Ints, is_sure: Flags) -> tuple[Ints, Ints]:
-        """`lost` and `found`, without what the two switches dropped themselves."""
+    def _most_credit(self, lost: Ints) -> Ints:
+        """A port's drops may have been meant for another neighbour, so they must not excuse this link for ever."""
         links, told = self.links, self.links["own_drops"]
         # Where the receiver's reports are missing, no drop can be found missing yet, so none grows too old.
         must_wait = self.got["time"] > self.sent["time"] + self.sent["length"]
         aged = np.column_stack([told[:, 1:], np.zeros_like(lost)])
         links["own_drops"] = np.where(must_wait[:, None], told, aged)
         links["own_drops"][:, -1] += self.own_drops
-        credit = np.minimum(links["credit"] + self.own_drops, links["own_drops"].sum(axis=1))
+        # Drops are read after the totals, so the last of them may be among the next report's packets.
+        has_dropped = links["own_drops"][:, -2:].any(axis=1)
+        links["drops_until"] = np.where(has_dropped, self.sent["total"], links["drops_until"])
+        # Behind a deep queue, older drops may still be among the packets whose fate is open.
+        is_open = self.is_valid & links["has_base"] & (self.was_exact_until < links["drops_until"])
+        unaccounted = self.sent["total"] - self.got["total"] - links["settled"] + lost + links["overdue"]
+        return np.maximum(links["own_drops"].sum(axis=1), unaccounted * is_open)
+
+    def _excuse_own_drops(self, lost: Ints, found: Ints, late: Ints, is_sure: Flags) -> tuple[Ints, Ints]:
+        """`lost` and `found`, without what the two switches dropped themselves. `late` ones were taken for drops."""
+        links = self.links
+        credit = np.minimum(links["credit"] + self.own_drops + late, self._most_credit(lost))
         credit, lost = np.maximum(credit - lost, 0), np.maximum(lost - credit, 0)
         # Overdue packets that come out of a stalled queue hide as many of its drops, which leaves that much credit.
         hidden = np.minimum(credit, np.maximum(links["overdue"] - found, 0)) * is_sure
@@ -203,9 +218,9 @@ class _Judgement:
         surplus = np.maximum(links["settled"] - ceiling, 0) * (is_sure & counts)
         is_bypassed = ~links["is_rough"] & (surplus > _SURPLUS * judged + _JITTERS * _FIRST_MATCHES)
         links["settled"] -= surplus
+        lost, found = self._excuse_own_drops(lost, found, surplus * ~links["is_rough"], is_sure)
         links["is_rough"] &= ~is_sure
 
-        lost, found = self._excuse_own_drops(lost, found, is_sure)
         links["overdue"] = np.maximum(links["overdue"] - found, 0) * ~is_flowing + np.minimum(self.newly_overdue, lost)
         doubtful = (links["doubtful"] - found) * ((lost > 0) | ~is_sure) + lost
         links["doubtful"] = np.maximum(doubtful, links["overdue"])

@@ -18,7 +18,7 @@ _OF_REPORT = [("time", "i8"), ("length", "i8"), ("clock", "i8"), ("knows_offset"
 END = np.dtype([("link", "i8"), *_OF_REPORT, *LINK_END])
 MARK = np.dtype([("digest", "u4"), ("clock", "i8"), ("total", "i8")])  # `clock` is 0 where there is none.
 GOT_FIELDS = [*_OF_REPORT, ("epoch", "u4"), ("flags", "u1"), ("total", "i8"), ("own_total", "u4"), ("idle", "u4")]
-DROP_REPORTS = 4  # A queue's drops are told at once, and may be found missing so many reports later.
+DROP_REPORTS = 4  # A queue's drops are told at once, and are mostly found missing within so many reports.
 
 LOSSES = np.dtype(
     [
@@ -36,12 +36,14 @@ LOSSES = np.dtype(
         ("is_rough", "?"),  # It is only an upper bound.
         ("has_latest", "?"),
         ("cut", "i8"),  # The sender's total, as far as it has been judged.
+        ("exact_until", "i8"),  # The same, but not by a mere bound.
         ("last_match", "i8"),  # Its total at the last landmark that both ends had.
         ("jitter", "f8"),  # How far reordering has lately moved the difference.
         ("doubtful", "i8"),  # Packets that were told lost, and may yet arrive.
         ("overdue", "i8"),  # Those of them with no landmark behind them, which may be waiting in a queue.
         ("credit", "i8"),  # The switches' own drops that have not been found missing yet.
         ("own_drops", "i8", (DROP_REPORTS,)),
+        ("drops_until", "i8"),  # The sender's total by the last of them.
         ("lag", "i8"),  # The receiver's clock less the sender's, at the last landmark.
         ("has_lag", "?"),
     ]
