@@ -67,6 +67,12 @@ def check_count(network, match, seconds=1.5, rate=2000):
     return row
 
 
+def check_blamed_count(network, found, earlier):
+    """The cable is still cut, so it may lose a router's neighbour probe between two questions."""
+    (later,) = network.ask("counts", link=["r0", "r1"])
+    assert earlier["lost"] <= found["lost"] <= later["lost"]
+
+
 def test_each_fault_of_a_cable_is_counted_and_named(watch, code_file):
     network = watch()
     network.start(code_file("rs", 8))
@@ -74,7 +80,7 @@ def test_each_fault_of_a_cable_is_counted_and_named(watch, code_file):
         row = check_count(network, match, seconds=2.2, rate=500)
         (found,) = network.ask("blame")
         assert (found["kind"], found["names"], found["ports"]) == (kind, ["r0", "r1"], ["right", "left"])
-        assert found["lost"] == row["lost"]
+        check_blamed_count(network, found, row)
         # The flows are a sample of what crossed the link, and the routers' own neighbour probes cross it too.
         assert {(flow["proto"], flow["dport"]) for flow in found["hurt"]} - {("icmp", 0)} == {("udp", 9)}
         network.forget_past()
@@ -94,7 +100,8 @@ def test_the_count_is_right_from_one_in_ten_thousand_to_all(watch, code_file, ho
         ("", 3, 2000),
     ):
         row = check_count(network, match, seconds, rate)
-        assert [found["lost"] for found in wait_for(lambda: network.ask("blame"))] == [row["lost"]]
+        (found,) = wait_for(lambda: network.ask("blame"))
+        check_blamed_count(network, found, row)
         network.forget_past()
 
 
