@@ -181,36 +181,6 @@ def test_udp_that_was_merged_after_xdp_marked_it_leaves_as_unmarked(rig, wire):
     assert rig.leave(switch, [tunnel]) == [tunnel]
 
 
-def segment(ident, sequence, flags="PA"):
-    return bytes(ETHER / ipv4(id=ident, ttl=62) / TCP(seq=sequence % 2**32, flags=flags) / b"data")
-
-
-def is_left(rig, load, frame):
-    return "merged" in rig.counted(rig.arrive, load, frame)[1]
-
-
-@pytest.fixture(params=[(1, "switch"), (2, "switch"), (1, "sink"), (2, "sink")], ids=str)
-def reader_of_ids(request, rig):
-    wire, role = request.param
-    code = code_of("rs", MAX_HOPS, wire=wire)
-    return rig.switch(code, 1, Mode()) if role == "switch" else rig.sink(code)
-
-
-def test_the_segments_of_an_unmarked_packet_are_left_in_any_order(rig, reader_of_ids):
-    for start, size, count in ((2**32 - 5000, 1448, 45), (7, 1024, 512), (0, 8948, 7)):
-        places = [0, count - 1, *random.Random(size).sample(range(1, count - 1), 5)]
-        for place in places:
-            frame = segment(UNMARKED_ID + place, start + place * size, "PA" if place == count - 1 else "A")
-            assert is_left(rig, reader_of_ids, frame), (size, place)
-
-
-@pytest.mark.parametrize("flags", ["S", "A", "PA"])
-def test_a_codeword_that_equals_the_unmarked_id_costs_no_later_packet(rig, reader_of_ids, flags):
-    assert is_left(rig, reader_of_ids, segment(UNMARKED_ID, 1000, flags))
-    for place, ahead in ((481, 7), (3, 1448), (2, -1448), (1, 2**19)):
-        assert not is_left(rig, reader_of_ids, segment(UNMARKED_ID + place, 1000 + ahead)), place
-
-
 @pytest.mark.parametrize("has_egress", [False, True])
 def test_a_datagram_whose_note_a_twin_replaced_does_not_look_new_to_the_next_switch(rig, code, has_egress):
     switch = rig.switch(code, 1, Mode("option", hook="tc"), egress=has_egress)

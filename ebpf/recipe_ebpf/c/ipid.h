@@ -9,41 +9,13 @@
 #define MOST_TCP_SEGMENTS 512
 #define MOST_UDP_SEGMENTS 128
 #define LONGEST_BURST (1 << 19) /* Bytes, with BIG TCP. */
+#define MOST_IN_FLIGHT (1 << 24)
+#define SHORTEST_FULL_SEGMENT 512
 
 /* The field of a packet whose hops cannot be counted. Drawn from the hash, it stays as varied as an ID. */
 INLINE u16 spoiled_field(u64 hash)
 {
 	return hash;
-}
-
-/* Whether an earlier switch left this packet unmarked, or the merged one that it was part of.
- *
- * Codewords have these IDs too, by chance. So a burst is never forgotten: if only the later switches forgot it, they
- * would encode into an ID that the earlier ones had left.
- */
-INLINE bool was_left_unmarked(const struct packet *pkt)
-{
-	u16 place = swap16(pkt->ipv4.id) - UNMARKED_ID;
-
-	if (LIKELY(place >= MOST_TCP_SEGMENTS))
-		return false;
-	if (!is_tcp(pkt) && place >= (is_udp(pkt) ? MOST_UDP_SEGMENTS : 0))
-		return false;
-
-	const struct tcp *tcp = is_tcp(pkt) ? find_transport(pkt, sizeof(*tcp)) : NULL;
-	u32 sequence = hide_value(tcp ? swap32(tcp->sequence) : 0);
-	u64 flow = hash_ipv4_flow(pkt), *burst = ELEMENT(u64, SLOT_BURSTS, FLOW_SLOTS, flow);
-
-	if (!place) {
-		*burst = flow >> 32 << 32 | sequence;
-		return true;
-	}
-
-	u64 first = *burst;
-	u32 ahead = sequence - first;
-
-	/* The segments before it were all of one size. */
-	return first >> 32 == flow >> 32 && ahead < LONGEST_BURST && ahead % place == 0;
 }
 
 /* How far the last segment's ID is ahead of the one in the header. */
@@ -60,6 +32,46 @@ INLINE u16 read_field(const struct packet *pkt)
 INLINE bool can_carry_field(const struct packet *pkt)
 {
 	return !is_merged(pkt) || (WIRE >= 2 && is_tcp(pkt));
+}
+
+/* Whether an earlier switch left this packet unmarked, or the merged one that it was part of.
+ *
+ * Codewords have these IDs too, by chance. So a burst is never forgotten: if only the later switches forgot it, they
+ * would encode into an ID that the earlier ones had left.
+ */
+INLINE bool was_left_unmarked(const struct packet *pkt)
+{
+	u16 place = swap16(pkt->ipv4.id) - UNMARKED_ID;
+
+	if (LIKELY(place >= MOST_TCP_SEGMENTS))
+		return false;
+
+	/* A sender's own IDs may run through ours. Unless its last segment fits too, a packet must get the ID anew. */
+	u64 later = place && !can_carry_field(pkt) ? later_segments(pkt) : 0;
+
+	if (place + later >= (is_tcp(pkt) ? MOST_TCP_SEGMENTS : is_udp(pkt) ? MOST_UDP_SEGMENTS : 0))
+		return false;
+
+	const struct tcp *tcp = is_tcp(pkt) ? find_transport(pkt, sizeof(*tcp)) : NULL;
+	u32 sequence = hide_value(tcp ? swap32(tcp->sequence) : 0);
+	u64 flow = hash_ipv4_flow(pkt), *burst = ELEMENT(u64, SLOT_BURSTS, FLOW_SLOTS, flow);
+	u64 first = *burst;
+	u32 ahead = sequence - first;
+	bool has_burst = first >> 32 == flow >> 32;
+
+	/* The newest burst has overtaken this data, so we no longer know where its own began. */
+	if (has_burst && pkt->payload_size && ahead >= (u32)-MOST_IN_FLIGHT)
+		return true;
+	if (!place) {
+		*burst = flow >> 32 << 32 | sequence;
+		return true;
+	}
+	if (!has_burst || ahead + later * pkt->segment_size >= LONGEST_BURST)
+		return false;
+	/* Wire 1 would read every segment of a burst whose first was lost. Later wires read the last one alone. */
+	if (WIRE == 1 && !is_merged(pkt) && pkt->payload_size >= SHORTEST_FULL_SEGMENT)
+		return true;
+	return ahead % place == 0; /* The segments before it were all of one size. */
 }
 
 /* Every switch and the sink reach the same verdict on a packet. Only the first may know its ID to mean nothing. */

@@ -152,10 +152,11 @@ def test_the_reader_sees_what_the_sink_sees(scratch, scope, wire):
     seeds = [model.routed(case.frame) for case in TABLE if case.ipid == TRACED]
     seeds += [model.put_option(case.frame, model.Mark(1, 2, 3, 4)) for case in TABLE if case.option == TRACED]
     unmarked = [model.spoiled(code, seeds[0]), *(model.put_ipid(seeds[1], 0xE000 + place) for place in (1, 0, 1, 200))]
+    sizes = [0, 511, 512] if wire == 1 else [0, 512]  # On wire 2 the reader takes a longer one for two segments.
     for _ in range(500):
-        place, start = rng.choice([0, 1, 2, 3, 511, 512]), rng.choice([0, 2**32 - 1000, 2**19])
+        place, start = rng.choice([0, 1, 2, 3, 511, 512]), rng.choice([0, 2**32 - 1000, 2**19, 2**24, 2**25])
         tcp = TCP(dport=80, seq=(start + place * rng.choice([1000, 1001])) % 2**32, flags=rng.choice(["A", "PA"]))
-        unmarked.append(bytes(ETHER / ipv4(id=0xE000 + place, ttl=62) / tcp))
+        unmarked.append(bytes(ETHER / ipv4(id=0xE000 + place, ttl=62) / tcp / bytes(rng.choice(sizes))))
     frames = unmarked + [case.frame for case in TABLE] + [mutate(rng, rng.choice(seeds)) for _ in range(30_000)]
     sink = new_sink(code)
     for frame in frames:

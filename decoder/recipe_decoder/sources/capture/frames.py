@@ -114,7 +114,7 @@ def _read_urgent(reading: Reading, packet: Packet, packet_hash: Word, seen: Reco
 def _read_ipid(reading: Reading, packet: Packet, digest: Word, seen: Record) -> int:
     ip, header, length, proto = packet.ip, packet.header, packet.length, packet.proto
     field = big(ip, h.IPV4_ID, 2)
-    if segments.was_left_unmarked(reading.flows, seen.flow, field, proto, header):
+    if segments.was_left_unmarked(reading.flows, seen.flow, field, packet, reading.wire):
         return MERGED
     if reading.wire >= 2 and proto == wire.TCP:
         payload, pushes = length - h.tcp_header_size(header), header[h.TCP_FLAGS] & h.PSH != 0

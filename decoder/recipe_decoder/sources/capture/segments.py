@@ -9,6 +9,7 @@ from recipe_codes.arrays import Bytes, Record, Records, Word, Words
 from recipe_codes.hashing import absorb, pick
 from recipe_common.jit import compiled, signed
 from recipe_decoder.sources.capture import headers as h
+from recipe_decoder.sources.capture.parsing import Packet
 from recipe_ebpf import wire
 
 SLOTS = 1 << 16
@@ -18,7 +19,7 @@ FLOW_MEMORY = np.dtype(
         ("mss", "i4"),  # The least that the handshake offered, or 0.
         ("segment", "i4"),  # The payload of a full segment, as the packets since have shown, or 0.
         ("suspected", "i4"),
-        ("burst", "i8"),  # The sequence number of the last packet that was left unmarked, or -1.
+        ("burst", "i8"),  # The sequence number of the newest packet that was left unmarked, or -1.
         ("had_option", "u1"),  # Its last packet.
     ],
     align=True,
@@ -52,17 +53,23 @@ def _recall_reverse(memory: Records, flow: Words) -> Record:
 
 
 @compiled
-def was_left_unmarked(memory: Records, flow: Words, ident: int, proto: int, header: Bytes) -> bool:
+def was_left_unmarked(memory: Records, flow: Words, ident: int, packet: Packet, wire_version: int) -> bool:
     """As ipid.h decides it."""
+    proto, header = packet.proto, packet.header
     place = (ident - wire.UNMARKED_ID) & 0xFFFF
     if place >= (wire.MOST_TCP_SEGMENTS if proto == wire.TCP else wire.MOST_UDP_SEGMENTS * (proto == wire.UDP)):
         return False
     state, sequence = recall(memory, flow), h.big(header, h.TCP_SEQUENCE, 4) if proto == wire.TCP else 0
+    payload = packet.length - h.tcp_header_size(header) if proto == wire.TCP else 0
+    ahead, has_burst = (sequence - state.burst) & 0xFFFFFFFF, state.burst >= 0
+    if has_burst and payload > 0 and ahead >= (1 << 32) - wire.MOST_IN_FLIGHT:
+        return True
     if not place:
         state.burst = sequence
         return True
-    ahead = (sequence - state.burst) & 0xFFFFFFFF
-    return state.burst >= 0 and ahead < wire.LONGEST_BURST and ahead % place == 0
+    if not has_burst or ahead >= wire.LONGEST_BURST:
+        return False
+    return (wire_version == 1 and payload >= wire.SHORTEST_FULL_SEGMENT) or ahead % place == 0
 
 
 @compiled
