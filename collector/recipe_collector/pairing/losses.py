@@ -177,17 +177,20 @@ class _Judgement:
             applies & is_quiet & (due - _sent_at_most(links, sent, now - got["idle"]) >= _DARK_RUN)
         )
 
-    def _most_credit(self, lost: Ints) -> Ints:
+    def _age_own_drops(self) -> None:
         """A port's drops may have been meant for another neighbour, so they must not excuse this link for ever."""
         links, told = self.links, self.links["own_drops"]
         # Where the receiver's reports are missing, no drop can be found missing yet, so none grows too old.
         must_wait = self.got["time"] > self.sent["time"] + self.sent["length"]
-        aged = np.column_stack([told[:, 1:], np.zeros_like(lost)])
+        aged = np.column_stack([told[:, 1:], np.zeros_like(told[:, 0])])
         links["own_drops"] = np.where(must_wait[:, None], told, aged)
         links["own_drops"][:, -1] += self.own_drops
         # Drops are read after the totals, so the last of them may be among the next report's packets.
         has_dropped = links["own_drops"][:, -2:].any(axis=1)
         links["drops_until"] = np.where(has_dropped, self.sent["total"], links["drops_until"])
+
+    def _most_credit(self, lost: Ints) -> Ints:
+        links = self.links
         # Behind a deep queue, older drops may still be among the packets whose fate is open.
         is_open = self.is_valid & links["has_base"] & (self.was_exact_until < links["drops_until"])
         unaccounted = self.sent["total"] - self.got["total"] - links["settled"] + lost + links["overdue"]
@@ -196,6 +199,7 @@ class _Judgement:
     def _excuse_own_drops(self, lost: Ints, found: Ints, late: Ints, is_sure: Flags) -> tuple[Ints, Ints]:
         """`lost` and `found`, without what the two switches dropped themselves. `late` ones were taken for drops."""
         links = self.links
+        self._age_own_drops()
         credit = np.minimum(links["credit"] + self.own_drops + late, self._most_credit(lost))
         credit, lost = np.maximum(credit - lost, 0), np.maximum(lost - credit, 0)
         # Overdue packets that come out of a stalled queue hide as many of its drops, which leaves that much credit.
