@@ -80,7 +80,10 @@ def decoder_process(
             try:
                 decoder = DecoderProcess(process, log)
                 if not decoder.poll(_START_SECONDS):
-                    raise RecipeError("the decoder did not start in time; run `recipe-agent doctor`")
+                    raise RecipeError(
+                        f"the decoder did not start in {_START_SECONDS} s. It compiles at its first start, "
+                        "which is slow on a busy machine; run `sudo recipe-decoder prepare`, then try again"
+                    )
                 yield decoder
             finally:
                 process.terminate()
