@@ -118,6 +118,8 @@ class Watched(Chain):
         src, dst, addresses = (self.dst, self.src, self.source) if back else (self.src, self.dst, self.target)
         with entered(dst):
             deaf = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+            # A child that another thread has just forked may still hold the last call's socket.
+            deaf.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             deaf.bind(("::", port))
         with entered(src):
             flows = [

@@ -132,7 +132,7 @@ def test_a_pods_flow_gets_its_nodes_and_the_underlay_with_each_router_once(lab, 
             assert listener.verdicts("tcp") == [path]
             mix_offloads(chain, rng)
         assert send_datagrams(chain) == 30
-        # One UDP flow in 30,000 starts at the ID of an unmarked packet. It then shows as `merged`.
+        # A rare UDP flow starts at the ID of an unmarked packet. It then shows as `merged`.
         assert paths(listener, "udp") == [path], listener.untraced()
     assert errors(chain) == 0
 
