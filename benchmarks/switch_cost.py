@@ -43,6 +43,7 @@ def preamble(step: int, hook: str, keeps_ttl: bool = False) -> bytes:
     body = [
         _instruction(0x69, 4, 2, counter),  # r4 = the counter
         _instruction(0x07, 4, value=1),  # r4 += 1
+        _instruction(0x57, 4, value=0x7FFF),  # r4 &= 0x7FFF, which keeps it below the IDs of unmarked packets
         _instruction(0x6B, 2, 4, counter),  # store it
         _instruction(0xDC, 4, value=16),  # r4 = big-endian r4
         _instruction(0x6B, 2, 4, ident),  # store it as the ID
