@@ -39,7 +39,7 @@ def is_left(request, rig, wire):
 
 @pytest.mark.parametrize("wire", [1, 2])
 def test_the_segments_of_an_unmarked_packet_are_left_in_any_order(is_left):
-    for start, size, count in ((2**32 - 5000, 1448, 45), (2**20 + 7, 1024, 512), (2**21, 8948, 7)):
+    for start, size, count in ((2**32 - 5000, 1448, 45), (7, 1024, 512), (0, 8948, 7)):
         places = [0, count - 1, *random.Random(size).sample(range(1, count - 1), 5)]
         for place in places:
             assert is_left(segment(place, start + place * size, "PA" if place == count - 1 else "A")), (size, place)
@@ -58,6 +58,16 @@ def test_bursts_may_overtake_each_other(is_left):
 def test_a_burst_may_be_megabytes_late(is_left):
     (late,), (newest,) = bursts(77, [5000]), bursts(6_000_001, [5000])
     assert all(map(is_left, late[:1] + newest[:2] + late[1:] + newest[2:]))
+
+
+@pytest.mark.parametrize("wire", [1, 2])
+def test_a_retransmission_may_reach_past_the_start_of_the_newest_burst(is_left):
+    rng = random.Random(2)
+    for start in range(2**32 - 100_000, 2**32 + 500_000, 50_000):
+        (newest,) = bursts(start, [rng.randrange(SIZE + 1, 8 * SIZE)])
+        (again,) = bursts(start - rng.randrange(1, 4 * SIZE), [rng.randrange(5 * SIZE, 12 * SIZE)])
+        rest = newest[1:] + again[1:]
+        assert all(map(is_left, [newest[0], again[0], *rng.sample(rest, len(rest))])), start
 
 
 @pytest.mark.parametrize("wire", [1])

@@ -34,6 +34,25 @@ INLINE bool can_carry_field(const struct packet *pkt)
 	return !is_merged(pkt) || (WIRE >= 2 && is_tcp(pkt));
 }
 
+/* The upper half of the key, then the sequence number at which an unmarked packet began. */
+INLINE u64 *burst_slot(u64 key)
+{
+	return ELEMENT(u64, SLOT_BURSTS, FLOW_SLOTS, key);
+}
+
+INLINE bool fits_burst(const struct packet *pkt, u64 key, u32 sequence, u16 place, u64 later)
+{
+	u64 first = *burst_slot(key);
+	u32 ahead = sequence - first;
+
+	if (first >> 32 != key >> 32 || ahead + later * pkt->segment_size >= LONGEST_BURST)
+		return false;
+	/* Wire 1 would read every segment of a burst whose first was lost. Later wires read the last one alone. */
+	if (WIRE == 1 && !is_merged(pkt) && pkt->payload_size >= SHORTEST_FULL_SEGMENT)
+		return true;
+	return ahead % place == 0; /* The segments before it were all of one size. */
+}
+
 /* Whether an earlier switch left this packet unmarked, or the merged one that it was part of.
  *
  * Codewords have these IDs too, by chance. So a burst is never forgotten: if only the later switches forgot it, they
@@ -54,24 +73,20 @@ INLINE bool was_left_unmarked(const struct packet *pkt)
 
 	const struct tcp *tcp = is_tcp(pkt) ? find_transport(pkt, sizeof(*tcp)) : NULL;
 	u32 sequence = hide_value(tcp ? swap32(tcp->sequence) : 0);
-	u64 flow = hash_ipv4_flow(pkt), *burst = ELEMENT(u64, SLOT_BURSTS, FLOW_SLOTS, flow);
-	u64 first = *burst;
-	u32 ahead = sequence - first;
-	bool has_burst = first >> 32 == flow >> 32;
+	u64 flow = hash_ipv4_flow(pkt), newest = *burst_slot(flow);
+	u32 ahead = sequence - newest;
+	bool is_overtaken = newest >> 32 == flow >> 32 && pkt->payload_size && ahead >= (u32)-MOST_IN_FLIGHT;
 
-	/* The newest burst has overtaken this data, so we no longer know where its own began. */
-	if (has_burst && pkt->payload_size && ahead >= (u32)-MOST_IN_FLIGHT)
-		return true;
+	/* An overtaken burst has a key of its own: it may reach past the newest one's start, which must stay known. */
 	if (!place) {
-		*burst = flow >> 32 << 32 | sequence;
+		u64 key = is_overtaken ? ~flow : flow;
+
+		*burst_slot(key) = key >> 32 << 32 | sequence;
 		return true;
 	}
-	if (!has_burst || ahead + later * pkt->segment_size >= LONGEST_BURST)
-		return false;
-	/* Wire 1 would read every segment of a burst whose first was lost. Later wires read the last one alone. */
-	if (WIRE == 1 && !is_merged(pkt) && pkt->payload_size >= SHORTEST_FULL_SEGMENT)
-		return true;
-	return ahead % place == 0; /* The segments before it were all of one size. */
+	/* Any number of bursts may be overtaken, so we cannot check where such a segment's own began. */
+	return is_overtaken || fits_burst(pkt, flow, sequence, place, later) ||
+	       fits_burst(pkt, ~flow, sequence, place, later);
 }
 
 /* Every switch and the sink reach the same verdict on a packet. Only the first may know its ID to mean nothing. */

@@ -117,7 +117,7 @@ def _read_ipid(reading: Reading, packet: Packet, digest: Word, seen: Record) -> 
     if segments.was_left_unmarked(reading.flows, seen.flow, field, packet, reading.wire):
         return MERGED
     if reading.wire >= 2 and proto == wire.TCP:
-        payload, pushes = length - h.tcp_header_size(header), header[h.TCP_FLAGS] & h.PSH != 0
+        payload, pushes = segments.tcp_payload(packet), header[h.TCP_FLAGS] & h.PSH != 0
         if header[h.TCP_FLAGS] & h.SYN:
             segments.note_handshake(reading.flows, seen.flow, header)
         if payload > 0:

@@ -20,6 +20,7 @@ FLOW_MEMORY = np.dtype(
         ("segment", "i4"),  # The payload of a full segment, as the packets since have shown, or 0.
         ("suspected", "i4"),
         ("burst", "i8"),  # The sequence number of the newest packet that was left unmarked, or -1.
+        ("overtaken_burst", "i8"),  # The same, of the last one that came from behind it.
         ("had_option", "u1"),  # Its last packet.
     ],
     align=True,
@@ -36,7 +37,7 @@ def _recall(memory: Records, source: Word, target: Word, ports: int) -> Record:
     if slot.flow != flow:
         slot.flow = flow
         slot.mss = slot.segment = slot.suspected = slot.had_option = 0
-        slot.burst = -1
+        slot.burst = slot.overtaken_burst = -1
     return slot
 
 
@@ -53,23 +54,37 @@ def _recall_reverse(memory: Records, flow: Words) -> Record:
 
 
 @compiled
+def tcp_payload(packet: Packet) -> int:
+    """Its size, or 0 for another protocol."""
+    return packet.length - h.tcp_header_size(packet.header) if packet.proto == wire.TCP else 0
+
+
+@compiled
+def _fits_burst(first: int, sequence: int, place: int, fits_any_place: bool) -> bool:
+    ahead = (sequence - first) & 0xFFFFFFFF
+    return first >= 0 and ahead < wire.LONGEST_BURST and (fits_any_place or ahead % place == 0)
+
+
+@compiled
 def was_left_unmarked(memory: Records, flow: Words, ident: int, packet: Packet, wire_version: int) -> bool:
-    """As ipid.h decides it."""
-    proto, header = packet.proto, packet.header
+    """The rule of ipid.h, for a packet that is not merged: a capture does not show whether it is."""
+    proto, payload = packet.proto, tcp_payload(packet)
     place = (ident - wire.UNMARKED_ID) & 0xFFFF
     if place >= (wire.MOST_TCP_SEGMENTS if proto == wire.TCP else wire.MOST_UDP_SEGMENTS * (proto == wire.UDP)):
         return False
-    state, sequence = recall(memory, flow), h.big(header, h.TCP_SEQUENCE, 4) if proto == wire.TCP else 0
-    payload = packet.length - h.tcp_header_size(header) if proto == wire.TCP else 0
-    ahead, has_burst = (sequence - state.burst) & 0xFFFFFFFF, state.burst >= 0
-    if has_burst and payload > 0 and ahead >= (1 << 32) - wire.MOST_IN_FLIGHT:
+    state, sequence = recall(memory, flow), h.big(packet.header, h.TCP_SEQUENCE, 4) if proto == wire.TCP else 0
+    behind = (state.burst - sequence) & 0xFFFFFFFF
+    if state.burst >= 0 and payload > 0 and 0 < behind <= wire.MOST_IN_FLIGHT:
+        if not place:
+            state.overtaken_burst = sequence
         return True
     if not place:
         state.burst = sequence
         return True
-    if not has_burst or ahead >= wire.LONGEST_BURST:
-        return False
-    return (wire_version == 1 and payload >= wire.SHORTEST_FULL_SEGMENT) or ahead % place == 0
+    fits_any_place = wire_version == 1 and payload >= wire.SHORTEST_FULL_SEGMENT
+    if _fits_burst(state.burst, sequence, place, fits_any_place):
+        return True
+    return _fits_burst(state.overtaken_burst, sequence, place, fits_any_place)
 
 
 @compiled
