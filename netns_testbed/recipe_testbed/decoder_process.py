@@ -3,6 +3,7 @@
 import json
 import os
 import select
+import shlex
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from recipe_common.errors import RecipeError
 from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.kernel.syscall import libc
 
+_DECODER = sys.executable, "-Pm", "recipe_decoder"
 _START_SECONDS = 300  # The very first start compiles the engine.
 _PR_SET_PDEATHSIG = 1
 
@@ -69,7 +71,7 @@ def decoder_process(
     with tempfile.TemporaryFile() as log:
         with entered(namespace):
             process = subprocess.Popen(
-                [sys.executable, "-Pm", "recipe_decoder", "run", "--json", *arguments],
+                [*_DECODER, "run", "--json", *arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -82,7 +84,7 @@ def decoder_process(
                 if not decoder.poll(_START_SECONDS):
                     raise RecipeError(
                         f"the decoder did not start in {_START_SECONDS} s. It compiles at its first start, "
-                        "which is slow on a busy machine; run `sudo recipe-decoder prepare`, then try again"
+                        f"which is slow on a busy machine; run `sudo {shlex.join(_DECODER)} prepare`, then try again"
                     )
                 yield decoder
             finally:
