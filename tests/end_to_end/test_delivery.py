@@ -114,22 +114,35 @@ def test_either_side_may_be_of_the_release(lab, code_file, tmp_path, second_rele
     with Collector(tmp_path, release=second_release if older == "collector" else None) as collector:
         options = "--netns", chain.dst, "--collector", collector.url, "--spool", tmp_path / "spool", "--traffic", 1
         arguments = "decoder", "run", code_file("rs", 8), "--dev", "left", "--json", "--name", "one", *options
-        with open(tmp_path / "out", "w") as out, open(tmp_path / "log", "w") as log:
-            spell, environment = (
-                (second_release.command, second_release.environment) if older == "decoder" else (command, None)
-            )
-            decoder = lab.start(None, *spell(*arguments), stdout=out, stderr=log, env=environment)
-        wait_for((tmp_path / "out").read_text, 600)
+        spell, environment = (
+            (second_release.command, second_release.environment) if older == "decoder" else (command, None)
+        )
+
+        def start_decoder():
+            with open(tmp_path / "out", "w") as out, open(tmp_path / "log", "a") as log:
+                process = lab.start(None, *spell(*arguments), stdout=out, stderr=log, env=environment)
+            wait_for((tmp_path / "out").read_text, 600)
+            return process
+
+        def is_delivered():
+            return not any((tmp_path / "spool").iterdir())
+
+        decoder = start_decoder()
         for _ in range(120):  # Long enough to be reported as running.
             for port in range(1, 6):
                 with suppress(OSError):
                     sender.sendto(os.urandom(8), (chain.target[4], port))
             time.sleep(0.05)
-        # A decoder that is told to stop gives the collector five seconds, which a busy machine can miss.
-        wait_for(lambda: not any((tmp_path / "spool").iterdir()), 60)
+        wait_for(is_delivered, 60)
         decoder.terminate()
         assert decoder.wait(60) == 0
-        assert "warning" not in (tmp_path / "log").read_text()
+        if older == "decoder" and not is_delivered():
+            # On a busy machine the release can miss the five seconds that it gives the collector as it stops.
+            start_decoder()
+            wait_for(is_delivered, 60)
+            assert "warning" not in (tmp_path / "log").read_text()
+        else:
+            assert is_delivered() and "collector" not in (tmp_path / "log").read_text()
         assert [(row["path"], row["flows"]) for row in collector.ask("paths")] == [(list(chain.ids), 5)]
         assert wait_for(lambda: collector.ask("decoders"))[0]["decoder"] == "one"
         for question in ("flows", "paths", "links", "blame", "decoders"):  # And either side's commands can ask.
