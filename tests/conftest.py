@@ -9,7 +9,7 @@ from recipe_ebpf.compiler import CACHE_VARIABLE, find_bcc
 from tests.support.codes import code_of
 from tests.support.commands import REPOSITORY
 from tests.support.lab import Lab
-from tests.support.released import SECOND, Released
+from tests.support.released import LAST, SECOND, Released
 
 for profile, examples in (("quick", 100), ("full", 3000)):
     settings.register_profile(
@@ -98,6 +98,11 @@ def released(tmp_path_factory):
 @pytest.fixture(scope="session")
 def second_release(tmp_path_factory):
     return Released(tmp_path_factory.mktemp("released"), SECOND)
+
+
+@pytest.fixture(scope="session")
+def last_release(tmp_path_factory):
+    return Released(tmp_path_factory.mktemp("released"), LAST)
 
 
 @pytest.fixture

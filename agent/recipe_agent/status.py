@@ -36,7 +36,7 @@ def _status(switch: Installed, places: list[Attachment], survey: Survey) -> Swit
     flags = {port.name: switch.ports[port.index].flags for port in survey.interfaces}
     fields = ("id", "scheme", "fingerprint", "scope", "carrier", "protocol", "forward", "mtu", "hook", "wire")
     redirecting = PortFlag.TAKES_REDIRECT | PortFlag.HELD
-    redirects = not switch.is_current or any(PortFlag.MAY_REDIRECT in flags[at.interface.name] for at in places)
+    redirects = any(PortFlag.MAY_REDIRECT in flags[at.interface.name] for at in places)
     return SwitchStatus(
         **{name: switch.description[name] for name in fields},
         program_id=places[0].program.id,

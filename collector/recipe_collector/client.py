@@ -54,8 +54,6 @@ class _Pages:
         while True:
             yield (rows := self._page(int(self._wanted) if self._wanted <= limits.ROWS else _PAGE_ROWS))
             self._wanted -= len(rows)
-            if self._wanted and self.is_cut and not self.cursor:
-                raise RecipeError("the rows end here, as this collector gives no cursor; upgrade it")
             if not self._wanted or not self.cursor:
                 return
 
@@ -89,15 +87,14 @@ def _tell_coverage(service: Service, filters: dict[str, Any]) -> None:
             found = json.loads(service.request(f"/api/v1/coverage?{asked}"))
         note("\n".join(map(_on_one_line, [*found["seen"], *found["unseen"]])))
     except (RecipeError, ValueError, TypeError, KeyError) as error:
-        cause = "this collector sees only TCP's losses; upgrade it" if getattr(error, "status", 0) == 404 else error
-        note(f"warning: it is not known how much was looked at: {cause}")
+        note(f"warning: it is not known how much was looked at: {error}")
 
 
 def print_topology(service: Service) -> None:
     with working("waiting for the collector"):
         answer = service.exchange("/api/v1/topology?format=yaml")
     if not answer.body.startswith(b"version:"):
-        raise RecipeError(f"{service.url} gave no topology file; check --url, and upgrade the collector")
+        raise RecipeError(f"{service.url} gave no topology file; check --url")
     click.echo(answer.body, nl=False)
     if remark := answer.headers.get(answers.NOTE.lower()):
         note(f"warning: {remark}")

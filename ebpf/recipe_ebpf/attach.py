@@ -99,18 +99,12 @@ class _Handover:
         self._flag(load, port, PortFlag.ARRIVING)
 
     def take(self, port: Interface) -> None:
-        if (owner := self._survey.owner(port)) and owner.is_current:
+        if owner := self._survey.owner(port):
             self._flag(owner, port, PortFlag.LEAVING)
 
     def evictions(self, ports: Iterable[Interface], foreign: Collection[Interface]) -> list[Swap]:
-        """For the XDP programs that know no handover. Generic ones first: they block changes to devices below."""
-        survey = self._survey
-        evicted = (
-            port
-            for port in ports
-            if ((owner := survey.owner(port)) and not owner.is_current)
-            or (port in foreign and survey.has_foreign_xdp(port))
-        )
+        """Of other tools' XDP programs. Generic ones first: they block changes to devices below."""
+        evicted = (port for port in ports if port in foreign and self._survey.has_foreign_xdp(port))
         ordered = sorted(evicted, key=lambda port: (port.xdp_mode != GENERIC, -len(self._stack.below(port))))
         return [Swap.of(port, None) for port in ordered]
 

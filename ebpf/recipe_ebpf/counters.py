@@ -21,11 +21,3 @@ def read_counters(counters: Map, only: str | None = None) -> Counters:
             by_cpu = counters.get(struct.pack("I", number)) or b""
             groups.setdefault(group, {})[name] = sum(memoryview(by_cpu).cast("Q"))
     return groups
-
-
-def copy_counters(counters: Map) -> Map:
-    """A map of today's shape that starts from the totals of an earlier release's."""
-    copy, totals = Map.create(SHAPE), read_counters(counters)
-    for number, (group, name) in enumerate(NAMES):
-        copy.put_for_all_cpus(struct.pack("I", number), struct.pack("Q", totals[group][name]))
-    return copy

@@ -12,10 +12,10 @@ from recipe_ebpf.kernel.interfaces import GENERIC, Interface, list_interfaces
 from recipe_ebpf.kernel.layout import U8, U16, Array, Struct
 from recipe_ebpf.kernel.syscall import Map, Program
 from recipe_ebpf.ports import PortFlag, PortTable
-from recipe_ebpf.settings import TC_HOOK, XDP_HOOK
+from recipe_ebpf.settings import TC_HOOK
 
 SWITCH, EGRESS, SINK, NO_GRO = "recipe_switch", "recipe_egress", "recipe_sink", "recipe_no_gro"
-LAYOUT = 2  # Of the maps. Raise it when any changes, so that a reload starts them afresh.
+LAYOUT = 2  # Of the maps. A program of another layout is as foreign as another tool's.
 
 _ID_BLOCKS = struct.Struct("4H")
 
@@ -38,8 +38,7 @@ class Installed:
     @classmethod
     def of(cls, maps: dict[str, Map]) -> "Installed":
         stored = json.loads((maps["settings"].get(bytes(4)) or b"")[_ID_BLOCKS.size :])
-        # Layout 1 has the mode at the top, where an agent of that time looks for switches whose ports it may write.
-        return cls(maps, {"hook": XDP_HOOK, "wire": 1} | stored | stored.get("mode", {}))
+        return cls(maps, stored | stored.get("mode", {}))
 
     @property
     def key(self) -> int:
@@ -48,10 +47,6 @@ class Installed:
     @property
     def is_switch(self) -> bool:
         return "id" in self.description
-
-    @property
-    def is_current(self) -> bool:
-        return self.description["layout"] == LAYOUT
 
     @property
     def ports(self) -> PortTable:
@@ -114,7 +109,9 @@ class Survey:
         if program_id not in self._programs:
             program = _open(program_id)
             maps = program.maps() if program and program.name in (SWITCH, EGRESS, SINK) else {}
-            owner = self._loads.setdefault(maps["settings"].id, Installed.of(maps)) if "settings" in maps else None
+            owner = None
+            if "settings" in maps and (load := Installed.of(maps)).description["layout"] == LAYOUT:
+                owner = self._loads.setdefault(load.key, load)
             self._programs[program_id] = program, owner
         return self._programs[program_id]
 

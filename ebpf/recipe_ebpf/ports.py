@@ -55,22 +55,18 @@ class Port(NamedTuple):
 
 
 class PortTable:
-    """It also reads and writes the first release's tables, whose records end after the address."""
-
     def __init__(self, maps: Mapping[str, Map]) -> None:
         self._maps = maps
 
-    def _map(self, index: int) -> Map | None:
-        return self._maps.get("low_ports" if index < LOW_PORTS else "ports")
+    def _map(self, index: int) -> Map:
+        return self._maps["low_ports" if index < LOW_PORTS else "ports"]
 
     def __getitem__(self, index: int) -> Port:
-        value = (table := self._map(index)) and table.get(struct.pack("I", index))
-        found = PORT.unpack((value or b"").ljust(PORT.size, b"\0"))
+        found = PORT.unpack(self._map(index).get(struct.pack("I", index)) or bytes(PORT.size))
         return Port(**found | {"flags": PortFlag(found["flags"])})
 
     def __setitem__(self, index: int, port: Port) -> None:
-        if table := self._map(index):
-            table.put(struct.pack("I", index), PORT.pack(**port._asdict())[: table.shape.value_size])
+        self._map(index).put(struct.pack("I", index), PORT.pack(**port._asdict()))
 
     def __delitem__(self, index: int) -> None:
         if index < LOW_PORTS:

@@ -173,17 +173,14 @@ def _table_map(code: Code, protocol: str) -> Map:
 
 
 def _create(shapes: Iterable[MapShape], kept: Mapping[str, Map]) -> dict[str, Map]:
-    return {shape.name: kept.get(shape.name) or Map.create(shape) for shape in shapes}
+    """A map that is `kept` serves if its shape is the same."""
+    fitting = {found.shape: found for found in kept.values()}
+    return {shape.name: fitting.get(shape) or Map.create(shape) for shape in shapes}
 
 
 def _lasting_maps(previous: Installed | None) -> dict[str, Map]:
     """Those of the switch being replaced: counters go on, and so does a decoder that reads it."""
-    if not previous:
-        return {}
-    kept = {name: found for name, found in previous.maps.items() if name in maps.LASTING and previous.is_current}
-    if previous.maps["counters"].shape != counters.SHAPE:  # An earlier release had fewer.
-        kept["counters"] = counters.copy_counters(previous.maps["counters"])
-    return kept
+    return {name: found for name, found in previous.maps.items() if name in maps.LASTING} if previous else {}
 
 
 def _tunnel_maps(code: Code, beside: Iterable[Installed]) -> dict[str, Map]:
@@ -195,7 +192,7 @@ def _common_maps(
     code: Code, id_blocks: list[int], about: dict[str, Any], beside: Iterable[Installed]
 ) -> dict[str, Map]:
     about |= {"scheme": code.scheme, "fingerprint": code.fingerprint, "scope": str(code.scope), "wire": code.wire}
-    shared = next(({"handover": other.maps["handover"]} for other in beside if other.is_current), {})
+    shared = next(({"handover": other.maps["handover"]} for other in beside), {})
     made = _create([*ports.SHAPES, maps.ZERO, maps.HANDOVER, maps.BURSTS], shared)
     return made | scope_maps(code.scope) | {"settings": settings_map(id_blocks, about)}
 

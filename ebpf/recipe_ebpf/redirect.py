@@ -54,14 +54,9 @@ def redirect_targets(interfaces: Iterable[Interface]) -> set[int]:
 
 
 def _tell(sender: Installed, port: Interface, takes_redirect: bool) -> None:
-    entry = sender.ports[port.index]
-    if not sender.is_current:
-        sender.ports[port.index] = entry._replace(mac=port.mac)
-    elif entry.lane:
-        forget_losses(sender, entry.lane)
-    else:
-        return  # The port is newer than that load.
-    sender.ports.set_flag(port.index, PortFlag.TAKES_REDIRECT, takes_redirect)
+    if lane := sender.ports[port.index].lane:  # Otherwise the port is newer than that load.
+        forget_losses(sender, lane)
+        sender.ports.set_flag(port.index, PortFlag.TAKES_REDIRECT, takes_redirect)
 
 
 def forget_losses(sender: Installed, lane: int) -> None:

@@ -47,7 +47,7 @@ class Delivery:
         self, collector: Service, spool: Spool, name: str, say: Callable[[str], None], is_agent: bool = False
     ) -> None:
         self.collector, self._spool, self.name, self._say = collector, spool, name, say
-        self._is_agent, self._is_unheard = is_agent, False
+        self._is_agent = is_agent
         self.untraced: dict[str, int] | None = None  # A decoder's, to go with each batch.
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._keep_sending, daemon=True)
@@ -105,18 +105,12 @@ class Delivery:
             )
         if correction is not None:
             headers[receipts.CORRECTION] = str(correction)
+        self.collector.keep_connection(True)
         began = time.monotonic()
         receipt = receipts.post_events(self.collector, packed, lines, headers)
         if receipt.arrived is not None and receipt.answered is not None:
             self._clock.measure(began, receipt.arrived, receipt.answered)
             self._check_clock()
-        if self._is_agent and lines and self._is_unheard != bool(receipt.skipped):
-            self._is_unheard = bool(receipt.skipped)
-            self._say(
-                "warning: the collector skips the reports; upgrade it" if receipt.skipped else "reports count now"
-            )
-        # A released collector, which gives no pause, has room for few connections.
-        self.collector.keep_connection(receipt.pause is not None)
         self._pause = min(max(receipt.pause or 0, _SEND_SECONDS), _LONGEST_PAUSE)
         self._last_sent = time.monotonic()
 

@@ -21,7 +21,7 @@ _PACKED_LINES = {"Content-Type": "application/x-ndjson", "Content-Encoding": "gz
 
 
 class Receipt(NamedTuple):
-    """A released collector gives only the first two."""
+    """The last four are headers, which a proxy may take away."""
 
     events: int
     skipped: int

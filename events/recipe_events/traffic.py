@@ -50,10 +50,10 @@ class Traffic:
         Form.OPTIONAL_CHOICE, "Why `lost` may be too low, or is left out.", None, choices=(None, *BLIND_SPOTS)
     )
 
-    def as_dict(self, keeps_zeros: bool = False) -> dict[str, Any]:
-        """A loss that could not be seen is left out, unless `keeps_zeros`: released collectors need the fields."""
+    def as_dict(self) -> dict[str, Any]:
+        """A loss that could not be seen is left out."""
         found = {"event": "traffic"} | as_json(self, TRAFFIC_FIELDS)
-        if self.lost_unknown and not self.lost and not keeps_zeros:
+        if self.lost_unknown and not self.lost:
             del found["lost"], found["lossy_flows"]
         if not self.hurt:
             del found["hurt"]

@@ -4,27 +4,32 @@ import re
 import subprocess
 import sys
 import time
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import NamedTuple
 
 from recipe_common.errors import RecipeError
 from recipe_ebpf.compiler import CACHE_VARIABLE
 
-if TYPE_CHECKING:
-    from recipe_testbed.testbed import Testbed
-
 _START_SECONDS = 300  # The very first start compiles the decoder.
 
 
+class Home(NamedTuple):
+    """Where a testbed's processes keep their files, and the environment that marks them as its own."""
+
+    folder: Path
+    environment: dict[str, str]
+
+
 class Process:
-    def __init__(self, testbed: "Testbed", name: str, *arguments: object) -> None:
-        self._name, self._log = name, testbed.code_path.with_name(f"{name}.log")
+    def __init__(self, home: Home, name: str, *arguments: object) -> None:
+        self._name, self._log = name, home.folder / f"{name}.log"
         with open(self._log, "wb") as log:
             self.process = subprocess.Popen(
                 [sys.executable, "-Pm", *map(str, arguments)],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=log,
-                env={CACHE_VARIABLE: str(testbed.code_path.with_name("compiled"))} | testbed.environment(),
+                env={CACHE_VARIABLE: str(home.folder / "compiled")} | home.environment,
                 start_new_session=True,
             )
 

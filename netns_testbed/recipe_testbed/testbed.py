@@ -20,6 +20,7 @@ from recipe_testbed import lifecycle, state
 from recipe_testbed.injections import Injection, check_injection
 from recipe_testbed.namespaces import MARK
 from recipe_testbed.plan import MAX_WEIGHT, Plan, check_name
+from recipe_testbed.processes import Home, Process
 from recipe_topology.loading import load_topology
 from recipe_topology.model import HOST, Link, Topology
 
@@ -116,6 +117,10 @@ class Testbed:
     def environment(self) -> dict[str, str]:
         """Ours, with the mark by which `down` knows a process as the testbed's own."""
         return os.environ | {MARK: self._state.token}
+
+    @property
+    def _home(self) -> Home:
+        return Home(self._state.folder, self.environment())
 
     def popen(self, node: str, command: Sequence[str], **options: Any) -> "subprocess.Popen[Any]":
         """Start a command on a node. `down` ends it if it still runs."""
@@ -242,7 +247,6 @@ class Testbed:
         """One of the kinds that `blame` names, until `mend`. docs/testbed.md has the nodes and the value of each."""
         from recipe_testbed.faults import fit_cables_around
         from recipe_testbed.injecting import inject
-        from recipe_testbed.processes import Process
 
         fault = check_injection(self._plan, kind, list(nodes), value)
         require_root()
@@ -253,7 +257,9 @@ class Testbed:
             self._state.save()
         if kind == "flapping":
             name = f"flapping-{len(self._state.injected)}"
-            Process(self, name, "recipe_testbed.flapping", self.name, *nodes, repr(fault.value)).wait_for("flapping")
+            Process(self._home, name, "recipe_testbed.flapping", self.name, *nodes, repr(fault.value)).wait_for(
+                "flapping"
+            )
 
     def injected(self) -> list[dict[str, Any]]:
         """The faults that `add_fault` has made."""
@@ -280,7 +286,7 @@ class Testbed:
         from recipe_testbed.reporting import start_agents
 
         require_root()
-        start_agents(self, collector, interval)
+        start_agents(self._home, self.describe()["nodes"], collector, interval)
 
     def set_spray(
         self, nodes: Collection[str] = (), weights: Mapping[str, int] | None = None, *, on: bool = True

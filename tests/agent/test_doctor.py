@@ -53,11 +53,17 @@ def test_forwarding_that_is_off_on_one_port_is_named_and_the_remedy_mends_it(cha
     assert amiss(chain, "forwarding") == []
 
 
-def test_stacked_devices_are_named(chain, released, code_file):
+def test_stacked_devices_are_named(chain):
     stack_on(chain, chain.routers[0], "left", "macvlan")
     assert named(amiss(chain, "stacking", ["top"])) == ["top", "left"]
     assert amiss(chain, "stacking", ["top", "left"]) == []
-    released.load(code_file("rs", 8), 1, chain.routers[0], ["left", "top"])
+
+
+def test_a_switch_whose_ports_were_stacked_after_its_load_is_a_problem(chain, code_file):
+    chain.lab.ip(chain.routers[0], "link add top up type bridge")
+    ports = "--dev", "left", "--dev", "top", "--hook", "tc", "--netns", chain.routers[0]
+    invoke("agent", "load", code_file("rs", 8, wire=3), "--id", 1, *ports)
+    chain.lab.ip(chain.routers[0], "link set left master top")
     assert [finding.level for finding in amiss(chain, "stacking")] == ["problem"]
 
 

@@ -1,4 +1,4 @@
-"""Beside the first release, and after it."""
+"""Beside earlier releases, and after them."""
 
 import json
 
@@ -6,9 +6,9 @@ import pytest
 
 from recipe_agent import Mode, switch_status, unload_switch
 from tests.support.codes import code_of
-from tests.support.commands import invoke, invoke_json
+from tests.support.commands import invoke, invoke_json, refusal
 from tests.support.lab import Chain
-from tests.support.routers import load_one, send_datagrams, stack_on, wait_until_connected
+from tests.support.routers import load_one, send_datagrams
 from tests.support.traffic import steady_traffic
 
 pytestmark = pytest.mark.kernel
@@ -21,11 +21,11 @@ MODES = {
 
 
 @pytest.mark.parametrize("carrier", ["ipid", pytest.param("option", marks=pytest.mark.full)])
-def test_a_chain_decodes_at_each_step_of_an_upgrade(lab, released, code_file, carrier):
+def test_a_chain_decodes_at_each_step_of_an_upgrade(lab, last_release, code_file, carrier):
     chain, code, (mode, flags) = Chain(lab, 3), code_of("dense", 8), MODES[carrier]
     load_one(chain, 1, code, mode)
     for place in (0, 2):
-        released.load(code_file("dense", 8), chain.ids[place], chain.routers[place], BOTH, *flags)
+        last_release.load(code_file("dense", 8), chain.ids[place], chain.routers[place], BOTH, *flags)
     listener = lab.listen(chain.dst, code)
     for place in (0, 2, None):
         assert (send_datagrams(chain, 80), listener.verdicts()) == (80, [chain.ids])
@@ -39,9 +39,11 @@ def test_a_chain_decodes_at_each_step_of_an_upgrade(lab, released, code_file, ca
             assert sum(chain.counters(place)["action"].values()) >= sum(status["counters"]["action"].values()) >= 80
 
 
-def test_a_released_egress_switch_is_read_and_then_moves_to_the_tc_hook(lab, released, code_file):
+def test_a_released_egress_switch_is_read_and_then_moves_to_the_tc_hook(lab, last_release, code_file):
     chain, code = Chain(lab, 1), code_of("rs", 8)
-    released.load(code_file("rs", 8), chain.ids[0], chain.routers[0], BOTH, "--carrier", "option", "--egress", "right")
+    last_release.load(
+        code_file("rs", 8), chain.ids[0], chain.routers[0], BOTH, "--carrier", "option", "--egress", "right"
+    )
     assert switch_status(netns=chain.routers[0])[0].egress == ["right"]
     listener = lab.listen(chain.routers[0], code)
     assert (send_datagrams(chain), listener.verdicts()) == (30, [chain.ids])
@@ -49,17 +51,15 @@ def test_a_released_egress_switch_is_read_and_then_moves_to_the_tc_hook(lab, rel
     assert "xdp" not in lab.ip(chain.routers[0], "link show")
 
 
-@pytest.mark.parametrize("verb", ["load", "unload"])
-def test_a_released_switch_on_stacked_devices_reloads_and_unloads(lab, released, code_file, verb):
-    chain = Chain(lab, 1)
-    router = chain.routers[0]
-    stack_on(chain, router, "left", "bridge")
-    wait_until_connected(chain)
-    released.load(code_file("rs", 8), 5, router, ["left", "top"])
-    assert switch_status(netns=router)[0].devices == {"left": "native", "top": "generic"}
-    if verb == "load":
-        invoke("agent", "load", code_file("rs", 8), "--id", 6, "--dev", "left", "--dev", "top", "--netns", router)
-        assert [(switch.id, switch.devices) for switch in switch_status(netns=router)] == [(6, {"left": "native"})]
+def test_a_switch_of_the_first_release_is_replaced_only_by_force(lab, released, code_file):
+    router = Chain(lab, 1).routers[0]
+    released.load(code_file("rs", 8), 5, router, BOTH)
+    loading = "agent", "load", code_file("rs", 8), "--id", 6, "--dev", "left", "--dev", "right", "--netns", router
+    assert "--force" in refusal(*loading)
+    invoke(*loading, "--force")
+    assert [(switch.id, switch.devices) for switch in switch_status(netns=router)] == [
+        (6, dict.fromkeys(BOTH, "native"))
+    ]
     unload_switch(netns=router)
     assert "xdp" not in lab.ip(router, "link show")
 

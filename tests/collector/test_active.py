@@ -1,11 +1,8 @@
 """Flows that ran in a range, whenever they were confirmed."""
 
-import time
-
 import pytest
 
 from tests.support.collector import STORES, Collector, event, stamp, store_options
-from tests.support.commands import invoke, wait_for
 
 START = 1_772_000_000
 ALIVE, DEAD = 7, 8  # Two runs of a decoder. The second dies at 400.
@@ -60,9 +57,3 @@ def test_a_flow_is_active_until_it_stops_or_its_decoder_dies(collector, since, u
 def test_without_it_the_answers_are_as_ever(collector):
     assert {one["event"] for one in collector.ask("flows")} == {"confirmed", "changed"}
     assert [row["flows"] for row in collector.ask("paths")] == [5, 1]
-
-
-def test_a_decoder_that_cannot_tell_is_not_passed_over_in_silence(collector):
-    collector.send([event(9, [9], "incomplete", stamp(time.time()))], Recipe_Decoder="released")
-    asked = "collector", "flows", "--active", "--since", "5m", "--url", collector.url
-    wait_for(lambda: "1 of the decoders do not report running flows" in invoke(*asked).stderr)

@@ -5,8 +5,6 @@ import time
 
 import pytest
 
-from recipe_collector.intake.clocks import ClockGuess
-from recipe_collector.intake.lines import read_batch
 from recipe_common.errors import RecipeError
 from recipe_common.web_client import Service
 from recipe_events.clock import SenderClock
@@ -46,7 +44,7 @@ def test_a_wrong_clock_is_corrected_shown_and_alerted_on_and_a_late_spool_is_not
         (recent,) = collector.ask("flows", through=switch, since="5m", until="now")
         assert (recent["sport"], recent.get("clock_offset", 0)) == (1, pytest.approx(ahead, abs=2))
         assert [one["sport"] for one in collector.ask("flows", through=switch, since="121m", until="119m")] == [2]
-    wait_for(lambda: sum(row["reports_active"] for row in collector.ask("decoders")) == 3)
+    wait_for(lambda: sum(row["clock_offset"] is not None for row in collector.ask("decoders")) == 3)
     assert {row["decoder"]: row["clock_offset"] for row in collector.ask("decoders")} == pytest.approx(wanted, abs=2)
     assert collector.metric("wrong_clocks") == 2
     assert "clock_offset" in invoke("collector", "decoders", "--url", collector.url).stdout
@@ -85,43 +83,6 @@ def test_no_delay_on_the_way_makes_a_right_clock_wrong():
         there, held, back = (rng.choice([0, 0.1, 40]) for _ in range(3))
         clock.measure(time.monotonic() - there - held - back, time.time() - held - back, time.time() - back)
         assert clock.label() == "+0"
-
-
-def guesses(calls):
-    """Each call is when it came, and the times of its events."""
-    guess, now = ClockGuess(), 1_800_000_000
-    for at, times in calls:
-        guess.note(read_batch(lines(event(1, [1], time=stamp(now + one)) for one in times)), now + at)
-        yield guess.correction
-
-
-def test_a_released_decoders_clock_is_told_from_its_late_spool():
-    def live(ahead, start=0):
-        return [(at, [at + ahead]) for at in range(start, start + 20)]
-
-    assert set(guesses(live(3600))) == {3600}
-    assert list(guesses(live(-3600))) == [0] * 10 + [-3600] * 10
-    assert list(guesses(live(3600) + live(0, 20)))[19:21] == [3600, 0]
-    assert list(guesses(live(-3600) + live(0, 20)))[19:21] == [-3600, 0]
-    for late in (
-        live(-20),
-        [(at, [-3600 + 30 * at]) for at in range(100)],  # It drains.
-        [(at, [-3600 + at - 100, -3600 + at]) for at in range(100)],  # No faster than it fills.
-        [(at, [-3600 + at / 1000]) for at in range(100)],  # A saved file.
-    ):
-        assert set(guesses(late)) == {0}
-    assert set(guesses([(0, [3600]), *((at, [3600, 7200 + at]) for at in range(1, 30))])) == {3600}  # Sent again.
-
-
-@pytest.mark.full
-def test_a_released_decoder_keeps_its_correction_when_the_collector_is_killed(tmp_path):
-    batch = [event(1, [1], time=stamp(time.time() + 3600))]
-    for _ in range(2):
-        with Collector(tmp_path) as collector:
-            collector.send(batch, Recipe_Decoder="released")
-            (found,) = collector.ask("flows")
-            assert found["clock_offset"] == pytest.approx(3600, abs=60)
-            assert [row["wrong_clock"] for row in collector.ask("decoders")] == [True]
 
 
 def test_a_file_from_the_future_is_kept_as_it_is_with_a_warning(collector):

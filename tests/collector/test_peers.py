@@ -66,9 +66,6 @@ def test_the_pause_grows_with_the_senders(collector):
     assert pause_for(0) == 0.5
     with ThreadPoolExecutor(40) as pool:
         assert max(pool.map(pause_for, range(40))) == 2
-    began = time.monotonic()
-    collector.send([event(1, [11])], Recipe_Decoder="released")
-    assert time.monotonic() - began > 1  # It cannot be told, so its receipt is held back.
 
 
 @pytest.mark.parametrize(

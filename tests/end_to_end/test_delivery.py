@@ -107,16 +107,14 @@ def test_a_long_flow_is_active_until_it_ends_or_its_decoder_dies(lab, code_file,
 
 @pytest.mark.full
 @pytest.mark.parametrize("older", ["decoder", "collector"])
-def test_either_side_may_be_of_the_release(lab, code_file, tmp_path, second_release, older):
+def test_either_side_may_be_of_the_release(lab, code_file, tmp_path, last_release, older):
     chain = Chain(lab, 1)
     chain.load(code_of("rs", 8))
     sender, _ = chain.udp_pair()
-    with Collector(tmp_path, release=second_release if older == "collector" else None) as collector:
+    with Collector(tmp_path, release=last_release if older == "collector" else None) as collector:
         options = "--netns", chain.dst, "--collector", collector.url, "--spool", tmp_path / "spool", "--traffic", 1
         arguments = "decoder", "run", code_file("rs", 8), "--dev", "left", "--json", "--name", "one", *options
-        spell, environment = (
-            (second_release.command, second_release.environment) if older == "decoder" else (command, None)
-        )
+        spell, environment = (last_release.command, last_release.environment) if older == "decoder" else (command, None)
 
         def start_decoder():
             with open(tmp_path / "out", "w") as out, open(tmp_path / "log", "a") as log:
@@ -147,4 +145,4 @@ def test_either_side_may_be_of_the_release(lab, code_file, tmp_path, second_rele
         assert wait_for(lambda: collector.ask("decoders"))[0]["decoder"] == "one"
         for question in ("flows", "paths", "links", "blame", "decoders"):  # And either side's commands can ask.
             asked = "collector", question, "--url", collector.url
-            second_release.run(*asked) if older == "decoder" else invoke(*asked)
+            last_release.run(*asked) if older == "decoder" else invoke(*asked)

@@ -10,10 +10,11 @@ from contextlib import contextmanager
 
 from tests.support.commands import REPOSITORY, run
 
-FIRST, SECOND = "9cf3de1", "8026cd4"
+FIRST, SECOND, LAST = "9cf3de1", "8026cd4", "f036cae"
 _FOLDERS = {
     FIRST: ("codes", "ebpf", "agent", "decoder"),
     SECOND: ("common", "topology", "codes", "ebpf", "agent", "decoder", "collector"),
+    LAST: ("common", "topology", "events", "codes", "ebpf", "agent", "decoder", "collector"),
 }
 
 

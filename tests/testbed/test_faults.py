@@ -16,7 +16,7 @@ import pytest
 
 from recipe_agent import Mode
 from recipe_codes import Code
-from recipe_testbed import Testbed, faults, processes, state
+from recipe_testbed import Testbed, faults, state
 from recipe_testbed.flapping import flap
 from recipe_testbed.injections import FORMS, Injection
 from recipe_testbed.processes import Process
@@ -35,7 +35,7 @@ HOSTS = [f"h{number}" for number in range(1, 9)]
 class Tree:
     def __init__(self, testbed, collector):
         self.testbed, self.collector = testbed, collector
-        self.agents = start_agents(testbed, collector.url, INTERVAL)
+        self.agents = start_agents(testbed._home, testbed.describe()["nodes"], collector.url, INTERVAL)
         links = load_topology(testbed.topology_path).links
         self.links = [link for link in links if set(link).isdisjoint(HOSTS)]
         self.edge_of = {host: switch for link in links for host, switch in (link, link[::-1]) if host in HOSTS}
@@ -72,7 +72,7 @@ class Tree:
 
 @contextmanager
 def live_tree(folder, hook, seconds):
-    code = Code("rs", 16, wire=1 + (hook == "tc"))
+    code = Code("rs", 16, wire=3 if hook == "tc" else 1)
     with ExitStack() as stack:
         collector = stack.enter_context(Collector(folder))
         testbed = stack.enter_context(
@@ -82,7 +82,7 @@ def live_tree(folder, hook, seconds):
         for host in HOSTS[::2]:
             options = "--dev", "eth0", "--netns", testbed.namespace(host), "--hook", hook, "--max-flows", 10_000
             options += "--collector", collector.url, "--spool", folder / host, "--traffic", INTERVAL
-            Process(testbed, host, "recipe_decoder", "run", testbed.code_path, *options).wait_for("decoding on")
+            Process(testbed._home, host, "recipe_decoder", "run", testbed.code_path, *options).wait_for("decoding on")
         sending = [sys.executable, "-m", "tests.support.tree_traffic", testbed.name, str(seconds)]
         subprocess.Popen(sending, cwd=REPOSITORY, env=testbed.environment())
         wait_for(lambda: time.sleep(1) or sum(row["compared"] > 500 for row in collector.ask("counts")) == 64, 120)
@@ -166,7 +166,7 @@ def upsets(tree, rng):
         file = rng.choice(list(tree.agents))
         tree.agents[file].process.send_signal(rng.choice([signal.SIGUSR1, signal.SIGKILL, signal.SIGTERM]))
         tree.agents[file].process.wait(30)
-        tree.agents[file] = start_agent(testbed, file)
+        tree.agents[file] = start_agent(testbed._home, file)
         tree.agents[file].wait_for("loaded switch")
         yield
         testbed.set_link(*link, up=True)
@@ -238,7 +238,7 @@ def test_a_link_that_flaps_slowly_keeps_no_command_out_and_ends_up(name, monkeyp
     testbed = Testbed.up("chain:2", Code("rs", 8), name=name)
     monkeypatch.setattr(state, "_PATIENCE_SECONDS", 0.1)
     monkeypatch.setattr(faults, "fail_link", fail_slowly)
-    monkeypatch.setattr(processes, "Process", Mock())  # A thread flaps in its place.
+    monkeypatch.setattr("recipe_testbed.testbed.Process", Mock())  # A thread flaps in its place.
     testbed.add_fault("flapping", "s1", "s2", value=1)
     flapping = threading.Thread(target=flap, args=(Testbed(name), Injection(**testbed.injected()[0])), daemon=True)
     flapping.start()

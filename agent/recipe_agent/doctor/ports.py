@@ -132,11 +132,6 @@ def examine_switch(survey: Survey, switch: Installed, places: Sequence[Attachmen
         fact = f"{name} is in the slower generic mode: its driver or its MTU rules out native XDP"
         yield Finding("program", WARNING, fact, "lower its MTU, or choose --hook tc", (name,))
     yield from _examine_order(survey, switch, places)
-    if not switch.is_current:
-        yield Finding(
-            "program", WARNING, f"switch {switch.description['id']} is of an earlier release", "load it again"
-        )
-        return
     stack = Stack(survey.interfaces)
     for port in (at.interface for at in places):
         for device in (port, *stack.routing_above(port)):

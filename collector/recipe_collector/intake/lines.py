@@ -61,7 +61,6 @@ class Batch:
     skipped: int = 0  # Lines of a type that is not stored.
     correction: int = 0  # Seconds to take from its times.
     unchecked_at: int = 0  # Its arrival, in microseconds, if its sender has not measured its clock.
-    decoder: int = 0  # A hash of its sender's name.
 
     def __len__(self) -> int:
         return len(self.events) + sum(map(len, self.others.values()))
@@ -185,8 +184,7 @@ def rows_of(batches: Sequence[Batch]) -> Rows:
     columns, paths = _columns(events, list(chain.from_iterable(batch.lines for batch in batches)), times)
     events, times, owners = joined([batch.others["traffic"] for batch in batches])
     traffic = traffic_columns(events, times)
-    for name in ("unchecked_at", "decoder"):
-        traffic[name] = np.array(list(map(attrgetter(name), batches)), np.uint64)[owners]
+    traffic["unchecked_at"] = np.array([batch.unchecked_at for batch in batches], np.uint64)[owners]
     events, times, _ = joined([batch.others["pulse"] for batch in batches])
     pulses = {"day": days_of(times), "time": times, "run": column_of(PULSE_FIELDS["run"], events)}
     reports = report_columns(*joined([batch.others["report"] for batch in batches])[:2])

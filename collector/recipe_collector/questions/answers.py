@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 
 _NAMED = {"path": "names", "link": "names", "previous": "previous_names"}
-_PLACE_KEYS = "host", "hosts", "link", "switch"  # By these a released collector's finding tells its place.
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 _FLOW = "time", "event", "proto", "src", "sport", "dst", "dport"
 COLUMNS = {  # New ones go at the end, since programs may read CSV by position.
@@ -186,7 +185,6 @@ _SPELLED: dict[str, Callable[[Row], str]] = {
     "clock_offset": lambda row: (
         _UNKNOWN if row.get("clock_offset") is None else f"{round(row['clock_offset'], 1) + 0:.12g}"
     ),
-    "suspect": lambda row: row.get("suspect") or _place_text(next(filter(row.__contains__, _PLACE_KEYS)), row),
     "interval": lambda row: " to ".join(map(percent, row["interval"])),
     "until": lambda row: row["until"] or ("now" if row.get("ongoing", True) else _UNKNOWN),
     "alike": lambda row: "cannot be told from " * bool(row["alike"]) + ", ".join(row.get("alike_suspects", ())),

@@ -6,7 +6,6 @@ import time
 from recipe_collector import limits
 from recipe_collector.intake.columns import MICROSECONDS_IN_A_DAY
 from recipe_collector.questions.answers import Row, time_text
-from recipe_collector.store.callers import Clock
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.schema import table
 from recipe_events.clock import TOLERANCE_SECONDS
@@ -17,7 +16,7 @@ def _by_reason(told: str) -> dict[str, int] | None:
 
 
 def _row(found: Row, now: float) -> Row:
-    offset = None if int(found["how"]) == Clock.UNKNOWN else int(found["ahead"]) / 1000
+    offset = int(found["ahead"]) / 1000 if int(found["how"]) else None
     return {
         "decoder": found["name"],
         "last": time_text(found["last"]),
@@ -25,7 +24,6 @@ def _row(found: Row, now: float) -> Row:
         "dropped": int(found["lost"]),
         "clock_offset": offset,
         "wrong_clock": None if offset is None else abs(offset) > TOLERANCE_SECONDS,
-        "reports_active": int(found["how"]) == Clock.MEASURED,  # One release brought both.
         "untraced": _by_reason(found["unseen"]),
     }
 

@@ -2,16 +2,11 @@
 
 import threading
 import time
-from dataclasses import dataclass, field
-from enum import IntEnum, auto
-from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
 
 from recipe_collector import limits
-from recipe_collector.intake.clocks import ClockGuess
-from recipe_collector.intake.lines import Batch
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.native import encode_block
 from recipe_collector.store.schema import table
@@ -21,14 +16,7 @@ _FORGET_SECONDS = 3600
 # A sender that has called within that time counts for the pause, even with no events: one fault can wake them all.
 _BUSY_SECONDS = 40
 _LEAST_PAUSE, _LONGEST_PAUSE = 0.5, 30
-
-
-class Clock(IntEnum):
-    """How an offset is known. The store holds these numbers."""
-
-    UNKNOWN = 0
-    GUESSED = auto()
-    MEASURED = auto()
+_MEASURED = 2  # In the column `clock`, if the offset is known. It is 0 otherwise.
 
 
 class Call(NamedTuple):
@@ -43,28 +31,14 @@ class Call(NamedTuple):
     untraced: str = ""  # As its header has it, or empty if it does not say.
 
 
-@dataclass
-class _Caller:
-    call: Call
-    guess: ClockGuess = field(default_factory=ClockGuess)
-
-    def row(self) -> tuple[int, int, int, int, Clock]:
-        offset, clock = self.call.offset, Clock.MEASURED
-        if offset is None:
-            offset, clock = self.guess.offset or 0, Clock.UNKNOWN if self.guess.offset is None else Clock.GUESSED
-        return round(self.call.time * 1e6), self.call.dropped, round(offset * 1e3), self.guess.correction, clock
-
-
 class Callers:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._table = engine, table(engine, "decoders")
-        self._callers: dict[str, _Caller] = {}
+        self._calls: dict[str, Call] = {}
         self._unsaved: set[str] = set()
         self._busy: dict[str, float] = {}  # By name, when it last called. The latest come last.
         self._lock, self._saving = threading.Lock(), threading.Lock()
-        self.has_new_correction = self.has_newcomer = False
-        last = f"SELECT name, argMax(correction, seen) AS last FROM {self._table} GROUP BY name HAVING last != 0"
-        self._corrections = {row["name"]: int(row["last"]) for row in engine.query(last)}
+        self.has_newcomer = False
 
     def _note_busy(self, name: str) -> None:
         self._busy.pop(name, None)
@@ -74,16 +48,15 @@ class Callers:
         with self._lock:
             if call.agent and len(self._busy) < _MOST_DECODERS:
                 self._note_busy(f"agent\n{call.agent}")
-            if call.name in self._callers:
-                self._callers[call.name].call = call
-            elif call.name and len(self._callers) < _MOST_DECODERS:
-                correction = self._corrections.pop(call.name, 0)
-                self._callers[call.name] = _Caller(call, ClockGuess(correction, correction or None))
-                self.has_newcomer = True
-            else:
-                return
-            self._unsaved.add(call.name)
-            self._note_busy(call.name)
+            if call.name and (call.name in self._calls or len(self._calls) < _MOST_DECODERS):
+                self.has_newcomer |= call.name not in self._calls
+                self._calls[call.name] = call
+                self._unsaved.add(call.name)
+                self._note_busy(call.name)
+
+    def last_call(self, name: str) -> Call | None:
+        """To this collector, in the last hour."""
+        return self._calls.get(name)
 
     @property
     def busy(self) -> int:
@@ -97,48 +70,37 @@ class Callers:
         """For each sender, between two batches."""
         return min(max(self.busy / limits.BATCHES_A_SECOND, _LEAST_PAUSE), _LONGEST_PAUSE)
 
-    def set_clock(self, call: Call, batch: Batch) -> None:
-        if call.correction is not None:
-            batch.correction = call.correction
-            return
-        batch.unchecked_at = round(call.time * 1e6)
-        if caller := self._callers.get(call.name):
-            before = caller.guess.correction
-            caller.guess.note(batch, call.time)
-            batch.correction = caller.guess.correction
-            batch.decoder = int.from_bytes(blake2b(call.name.encode(), digest_size=8).digest())
-            with self._lock:
-                self._unsaved.add(call.name)
-                self.has_new_correction |= batch.correction != before
-
     def save(self) -> None:
         """Many at a time, since each insert is a folder."""
         with self._saving:
             with self._lock:
-                rows = {name: self._callers[name].row() for name in self._unsaved}
-                had_correction, had_newcomer = self.has_new_correction, self.has_newcomer
-                self._unsaved, self.has_new_correction, self.has_newcomer = set(), False, False
+                calls, had_newcomer = [self._calls[name] for name in self._unsaved], self.has_newcomer
+                self._unsaved, self.has_newcomer = set(), False
             try:
-                self._insert(rows)
+                self._insert(calls)
             except BaseException:
                 with self._lock:
-                    self._unsaved |= rows.keys()
-                    self.has_new_correction |= had_correction
+                    self._unsaved |= {call.name for call in calls}
                     self.has_newcomer |= had_newcomer
                 raise
             self._forget_the_silent()
 
-    def _insert(self, rows: dict[str, tuple[int, int, int, int, Clock]]) -> None:
-        if rows:
-            types = {"seen": "u8", "dropped": "u8", "offset_ms": "i8", "correction": "i8", "clock": "u1"}
-            records = np.array(list(rows.values()), list(types.items()))
-            columns = {"name": [name.encode() for name in rows]} | {name: records[name] for name in types}
-            columns["untraced"] = [self._callers[name].call.untraced.encode() for name in rows]
-            self._engine.insert(self._table, encode_block(columns, len(rows)))
+    def _insert(self, calls: list[Call]) -> None:
+        if not calls:
+            return
+        columns = {
+            "name": [call.name.encode() for call in calls],
+            "seen": np.array([round(call.time * 1e6) for call in calls], np.uint64),
+            "dropped": np.array([call.dropped for call in calls], np.uint64),
+            "offset_ms": np.array([round((call.offset or 0) * 1e3) for call in calls], np.int64),
+            "clock": np.array([0 if call.offset is None else _MEASURED for call in calls], np.uint8),
+            "untraced": [call.untraced.encode() for call in calls],
+        }
+        self._engine.insert(self._table, encode_block(columns, len(calls)))
 
     def _forget_the_silent(self) -> None:
         oldest = time.time() - _FORGET_SECONDS
         with self._lock:
-            for name in [name for name, one in self._callers.items() if one.call.time < oldest]:
-                if name not in self._unsaved and (correction := self._callers.pop(name).guess.correction):
-                    self._corrections[name] = correction
+            self._calls = {
+                name: call for name, call in self._calls.items() if call.time >= oldest or name in self._unsaved
+            }

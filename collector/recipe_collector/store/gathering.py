@@ -133,7 +133,10 @@ class Gatherer:
             except BAD_LINE:
                 parse_events(text)  # It names the line.
                 raise
-            self._callers.set_clock(upload.call, batch)
+            if upload.call.correction is None:
+                batch.unchecked_at = round(upload.call.time * 1e6)
+            else:
+                batch.correction = upload.call.correction
             return _Read(upload, text, batch)
         except Exception as error:
             upload.done.set_exception(error)
@@ -151,8 +154,6 @@ class Gatherer:
 
     def _store(self, group: list[_Read], rows: Rows) -> None:
         try:
-            if self._callers.has_new_correction:  # After a crash, the same batch must get the same times.
-                self._callers.save()
             self._writer.add(rows)
         except Exception as error:
             for one in group:

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import random
 import re
 import time
 from typing import Any
@@ -19,12 +18,9 @@ from recipe_collector.web.turns import address_of
 from recipe_common.console import printable
 from recipe_common.errors import UsageError
 from recipe_events import receipts
-from recipe_events.delivery import JITTER
 from recipe_events.schemas import event_schemas
 
 _LONGEST_NAME = 200
-_RELEASED_PAUSE, _LONGEST_HOLD = 0.5, 20  # A released decoder gives up after 60 s.
-_BACKLOG_BYTES = 64 << 10  # Packed. A sender of more has a spool to empty, and does not pause.
 _HEADERS = {  # The form of each, and its meaning.
     receipts.NAME: (".{0,1000}", "Its name, percent-encoded."),
     receipts.DROPPED: ("[0-9]{1,18}", "Events that its spool has dropped."),
@@ -83,10 +79,6 @@ def add_intake(app: FastAPI, collector: Collector) -> None:
                 taken = await asyncio.wrap_future(collector.gatherer.submit(upload))
         collector.counts.update(taken._asdict(), batches=1)
         pause = collector.callers.pause
-        if call.name and call.offset is None and 0 < body.size < _BACKLOG_BYTES and pause > _RELEASED_PAUSE:
-            # A released decoder cannot be told to pause, but it waits for its receipt.
-            hold = min(pause - _RELEASED_PAUSE, _LONGEST_HOLD) * random.uniform(1 - JITTER, 1 + JITTER)
-            await asyncio.sleep(min(call.time + hold - time.time(), hold))
         headers = {receipts.PAUSE: pause, receipts.ARRIVED: call.time, receipts.ANSWERED: time.time()}
         return Response(
             json.dumps({"events": taken.events, "skipped": taken.skipped}, separators=(",", ":")),

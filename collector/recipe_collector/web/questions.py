@@ -96,13 +96,6 @@ def _noted(notes: list[str]) -> dict[str, str]:
     return {answers.NOTE: text[:_LONGEST_NOTE].strip()} if notes else {}
 
 
-def _blind_to_active(collector: Collector, filters: Filters) -> list[str]:
-    older = (
-        sum(not row["reports_active"] and not row["silent"] for row in collector.decoders()) if filters.active else 0
-    )
-    return [f"{older} of the decoders do not report running flows, so theirs are missing; upgrade them"] * bool(older)
-
-
 def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> None:
     questions, turns = collector.questions, Turns(limits.QUESTIONS_AT_ONCE)
 
@@ -127,7 +120,7 @@ def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> Non
             response = _json(rows)
         if position:
             response.headers[answers.NEXT] = cursor_of(filters, position)
-        response.headers.update(_noted([*notes, *_blind_to_active(collector, filters)]))
+        response.headers.update(_noted(list(notes)))
         return response
 
     async def in_turn(request: Request, work: Callable[[], Response]) -> Response:

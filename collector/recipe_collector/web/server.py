@@ -15,7 +15,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from recipe_collector import limits
 from recipe_collector.web.peers import Peer, Peers, plain_refusal
 from recipe_collector.web.settings import Settings
-from recipe_common import systemd
+from recipe_common import private_parts, systemd
 from recipe_common.errors import RecipeError
 
 _BACKLOG = 4096
@@ -31,6 +31,10 @@ def listen_on(host: str, port: int) -> socket.socket:
         )
     except (OSError, UnicodeError) as error:
         raise RecipeError(f"cannot listen on {host} port {port}: {error}; choose another with --listen") from None
+
+
+private_parts.require(HttpToolsProtocol, "data_received", "on_headers_complete", "on_body", "send_400_response")
+private_parts.require(uvicorn.Server, "startup", "shutdown")
 
 
 class _Http(HttpToolsProtocol):

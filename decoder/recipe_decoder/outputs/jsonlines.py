@@ -137,6 +137,4 @@ def json_lines(batch: EventBatch) -> bytes:
 
 def nameless_lines(batch: EventBatch) -> bytes:
     """For a collector, which has its own names."""
-    if batch.traffic:
-        return "".join(f"{json.dumps(one.as_dict(keeps_zeros=True))}\n" for one in batch.traffic).encode()
     return json_lines(replace(batch, namer=None)) if batch.namer else batch.rendered(json_lines)

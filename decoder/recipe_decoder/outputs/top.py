@@ -72,7 +72,7 @@ def render(snapshot: Snapshot, width: int, height: int) -> RenderableType:
         ("flows {flows}, confirmed {confirmed}, changes {changes}, evicted {evictions}".format(**totals), ""),
         ("codewords {codewords}, sampled out {sampled_out}, lost {ring_lost}".format(**totals), ""),
     ]
-    if untraced := summary(snapshot.get("untraced", {})):  # A decoder of the first release does not tell.
+    if untraced := summary(snapshot["untraced"]):
         lines.append((f"untraced: {untraced}", ""))
     flows = [(f"{packets:8}", flow, path) for flow, packets, path in snapshot["flows"]]
     sections = {

@@ -3,7 +3,7 @@
 #include "common.h"
 
 /* A packet adds to one counter of `action` or `untraced` in a switch, and of `reported` or `untraced` in a sink.
- * New counters go at the end, since the maps of earlier releases are read by these numbers.
+ * New counters go at the end: after an upgrade, the running switch is read by these numbers until it is replaced.
  */
 #define COUNTERS(X) \
 	X(action, skip) \

@@ -131,15 +131,14 @@ def test_one_box_finds_switches_addresses_prefixes_and_ports(page, collector):
     expect(page.locator("a.row")).to_contain_text(["its TCP has no timestamps"])
 
 
-def test_links_that_were_saved_with_the_release_still_open(page, collector):
+def test_a_url_holds_the_whole_view(page, collector):
     for query, text in (
-        ("?through=upper&port=5", "10.0.1.2:5 "),
-        ("?tab=changes&since=1h&proto=tcp", "was left > upper > right"),
-        ("?tab=paths&src=10.0.1.2&dst=10.0.9.2", "100 flows, 58.8%"),
-        ("?tab=blame", "loses every packet"),
-        ("?tab=decoders", "Decoder host"),
-        (f"?tab=flows&since={MARKUP}", f"'{MARKUP}' is no time"),
-        (f"?tab=links&link=id:1&link=id:2&path=1-{HUGE}-4&was=1-2-4&row=x&provisional=1&paused=1", "upper > right"),
+        ("?view=flows&through=upper&port=5", "10.0.1.2:5 "),
+        ("?view=moved&since=1h&proto=tcp", "was left > upper > right"),
+        ("?view=paths&src=10.0.1.2&dst=10.0.9.2", "100 flows, 58.8%"),
+        ("?view=senders", "Decoder host"),
+        (f"?view=flows&since={MARKUP}", f"'{MARKUP}' is no time"),
+        (f"?view=links&link=id:1&link=id:2&path=1-{HUGE}-4&was=1-2-4&row=x&provisional=1&paused=1", "upper > right"),
     ):
         visit(page, collector.url + query)
         expect(page.locator("#answer")).to_contain_text(text)

@@ -84,7 +84,7 @@ def test_it_works_behind_nginx_and_under_a_path_and_still_keeps_other_sites_out(
                 stdin=lines([event(number, [1, 2])]),
             )
             page = stack.enter_context(browser.new_page())
-            page.goto(f"http://{host}:{port}{path}?tab=flows")
+            page.goto(f"http://{host}:{port}{path}?view=flows&since=all")
             page.get_by_label("Read token").fill("read" * 8)
             page.keyboard.press("Enter")
             expect(page.locator("a.row")).to_have_count(number)

@@ -142,7 +142,7 @@ def test_a_full_table_and_a_long_interval_lose_no_packet(traffic):
 def test_udp_and_bare_acknowledgements_are_counted_but_show_no_loss(traffic):
     (event,) = traffic(captures.pcap(captures.marked_flow(CODE, PATH, 40)))
     assert (event.packets, event.data_packets, event.lost_unknown) == (40, 0, "no_tcp_data")
-    assert ("lost" in event.as_dict(), event.as_dict(keeps_zeros=True)["lost"]) == (False, 0)
+    assert "lost" not in event.as_dict()
     (event,) = traffic(stream(30) + [Segment(8000, 4 * MS + n, 4 * MS + n, 0, ACK) for n in range(10)])
     assert (event.packets, event.data_packets) == (40, 30)
 

@@ -111,7 +111,6 @@ function tick() {
 
 let shownView;
 function openView() {
-  view.adoptEarlierLink();
   document.body.ariaBusy = true;
   if (shownView !== viewName()) {
     refill($("answer"), paragraph("note", "Loading…"));

@@ -28,16 +28,6 @@ export function change(values) {
   dispatchEvent(new Event("viewchange"));
 }
 
-// The earlier page had `tab` for `view`, and opened on the flows of all time.
-export function adoptEarlierLink() {
-  const now = current();
-  if (now.has("view") || !["tab", "row", "path", ...OF_FLOWS, ...PLACE].some((key) => now.has(key))) return;
-  const renamed = { changes: "moved", blame: "health", decoders: "senders" };
-  const tab = now.get("tab") ?? "flows";
-  const view = Object.hasOwn(renamed, tab) ? renamed[tab] : tab;
-  history.replaceState(null, "", `?${changed({ view, tab: null, since: now.get("since") ?? ALL_TIME })}`);
-}
-
 export const pick = (keys) => [...current()].filter(([key]) => keys.includes(key));
 
 export function range() {

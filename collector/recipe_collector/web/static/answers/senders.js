@@ -23,7 +23,7 @@ const senderRow = (row) => ({
   parts: [
     line(isSilent(row) ? "amiss" : "", row.agent ? `Agent ${row.agent} is ${row.state}` : `Decoder ${row.decoder}${row.silent ? " is silent" : ""}`, when(row.last)),
     troubles(row).map((text) => line("was", text)),
-    row.untraced === null && line("note", "It does not say what it cannot trace; upgrade it."),
+    row.untraced === null && line("note", "It has not said what it cannot trace."),
   ],
 });
 
