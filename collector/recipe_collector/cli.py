@@ -224,10 +224,18 @@ def flows(incomplete: bool, **options: Any) -> None:
 
 @main.command()
 @click.option("--hosts", is_flag=True, help="Also list losses that follow a host.")
-@_with(*_RANGE, *_CLIENT, *_FORMATS)
+@_with(*_RANGE, *_PAGING, *_CLIENT, *_FORMATS)
 def blame(**options: Any) -> None:
     """Name the links and switches at fault, and what to check; by default in the last hour that has counts."""
     _ask("blame", **options)
+
+
+@main.command()
+@click.argument("id")
+@_with(_RANGE[-1], *_PAGING, *_CLIENT, *_FORMATS)
+def hurt(**options: Any) -> None:
+    """List the flows that the incident with that ID has hurt, the earliest first."""
+    _ask("hurt", **options)
 
 
 @main.command()

@@ -44,7 +44,7 @@ class _Pages:
             answer.headers.get(answers.NEXT.lower()),
             len(rows) == limit and self._route != "series",
         )
-        self.notes |= dict.fromkeys(filter(None, [answer.headers.get(answers.NOTE.lower())]))
+        self.notes |= dict.fromkeys(filter(None, answer.headers.get(answers.NOTE.lower(), "").split(". ")))
         return rows
 
     def __iter__(self) -> Iterator[list[Row]]:
@@ -68,9 +68,9 @@ def _print_json(pages: _Pages) -> None:
 
 
 def _print_findings(rows: list[Row]) -> None:
-    """The sentences are too long for a column."""
-    print_table(row[:-1] for row in answers.cells("blame", rows, _on_one_line))
-    for row in (row for row in rows if "check" in row):
+    """With the ID in front. The sentences are too long for a column."""
+    print_table((row[-1], *row[:-2]) for row in answers.cells("blame", rows, _on_one_line))
+    for row in rows:
         click.echo("\n" + printable(_on_one_line(f"{row['suspect']} {row['symptom']}. {row['check']}")))
 
 
@@ -78,16 +78,18 @@ def _on_one_line(text: str) -> str:
     return text.replace("\n", "\\n")
 
 
-def _tell_coverage(service: Service, filters: dict[str, Any]) -> None:
-    """Silence means only as much as was looked at."""
+def _tell_coverage(service: Service, filters: dict[str, Any]) -> str:
+    """Silence means only as much as was looked at. Returns what it has said of that."""
     asked = urlencode({name: filters[name] for name in ("since", "until") if filters[name]}, errors="replace")
     note("nothing is to blame" + "; --hosts lists what follows a host" * (not filters["hosts"]))
     try:
         with working("asking what was looked at"):
             found = json.loads(service.request(f"/api/v1/coverage?{asked}"))
         note("\n".join(map(_on_one_line, [*found["seen"], *found["unseen"]])))
+        return " ".join(found["unseen"]).encode("unicode_escape").decode()
     except (RecipeError, ValueError, TypeError, KeyError) as error:
         note(f"warning: it is not known how much was looked at: {error}")
+        return ""
 
 
 def print_topology(service: Service) -> None:
@@ -115,8 +117,8 @@ def print_answer(service: Service, route: str, form: str, wants_all: bool = Fals
     elif rows:
         print_table(answers.cells(route, rows, _on_one_line))
     elif route == "blame":
-        _tell_coverage(service, filters)
-        return
+        said = _tell_coverage(service, filters)
+        pages.notes = {remark: None for remark in pages.notes if remark[1:] not in said}
     else:
         note("nothing matches")
     for remark in pages.notes:

@@ -9,6 +9,10 @@ class UnreadableError(RecipeError):
     status = HTTPStatus.UNPROCESSABLE_ENTITY
 
 
+class NotFoundError(RecipeError):
+    status = HTTPStatus.NOT_FOUND
+
+
 class TooLargeError(RecipeError):
     status = HTTPStatus.REQUEST_ENTITY_TOO_LARGE
 

@@ -14,6 +14,8 @@ AGENTS, LINKS = 5000, 250_000  # Links count in each direction.
 METRICS_OF_A_KIND = 2000  # Links, or switches and reasons, that each have a series.
 SILENT_SECONDS = 60  # A decoder calls every ten seconds, or as it is told to.
 BEHIND_SECONDS = 30  # With the agents' reports, before it warns of that.
+LONGEST_REST_SECONDS = 120  # Between two searches for flaps or for TCP's losses, however long one takes.
+SETTLING_SECONDS = 15  # That `blame` waits for the incidents of what was sent by hand.
 AHEAD_SECONDS = 5  # An event that is dated later than that after its arrival comes from a wrong clock.
 
 CONNECTIONS = 10_000

@@ -13,7 +13,7 @@ SLOTS = (
     *("tallies", "blank_tally", "segments", "segments_lost"),
     *("period", "link_ends", "link_totals", "landmarks", "port_room", "passed", "hurt", "laps", "loops"),
     *("kernel_facts", "symbol_format", "copy", "drops", "blank_drops", "drops_missed", "oversize"),
-    *("turns", "tunnels", "tunnel_numbers", "tunnels_seen", "spare_note"),
+    *("turns", "tunnels", "tunnel_numbers", "tunnels_seen", "spare_note", "news"),
 )
 # Across a reload.
 LASTING = ("counters", "narrowest", "senders", "reports", "sampled", "sent_on", "sights", "passed", "hurt", "turns")
@@ -21,7 +21,7 @@ FLOW_SLOTS = 4096
 TRANSIT_SLOTS = 4096  # Each processor has a few dozen packets between the two hooks at most.
 RING_BYTES = 8 << 20
 LINK_SLOTS, ENDS_FOR_A_PORT = 2048, 256  # A neighbour has an end for each direction.
-PASSED_SLOTS = 1 << 18
+PASSED_SLOTS, NEWS_SLOTS = 1 << 18, 256
 DROP_KINDS = 1024
 _COPY_BYTES = 17 << 10  # At least a `struct copy`, or the kernel refuses the program.
 
@@ -61,6 +61,7 @@ COUNTING = (
     MapShape.single("port_room", Array(records.PORT_ROOM, LINK_SLOTS)),
     MapShape.single("passed", Array(U32, PASSED_SLOTS)),
     MapShape.single("hurt", Array(U32, 16 * FLOW_SLOTS)),
+    MapShape.single("news", Array(records.NEWS, NEWS_SLOTS)),
     MapShape.single("laps", Array(records.LAP, FLOW_SLOTS)),
     MapShape.single("loops", Array(records.LOOP, FLOW_SLOTS)),
 )

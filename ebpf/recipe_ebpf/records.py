@@ -72,6 +72,7 @@ LINK_TOTALS = Struct(
 )
 LANDMARK = Struct("landmark", rank=U64, digest=U64, time=U64, packets=U64, seal=U64, flow=FLOW)
 PORT_ROOM = Struct("port_room", ends=U32, overflows=U32)
+NEWS = Struct("news", flow=FLOW, tag=U32, period=U32)
 LAP = Struct("lap", packet=U32, ttl=U16, step=U16)
 LOOP = Struct("loop", destination=U32, period=U32)
 KERNEL_FACTS = Struct(

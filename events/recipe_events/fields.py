@@ -85,5 +85,9 @@ def as_json(event: object, described_fields: Mapping[str, Field]) -> dict[str, A
             continue
         if one.form == Form.RECORDS:
             value = [part.as_dict() for part in value]
-        found[one.json_name] = format_time(value) if one.form == Form.TIME else value
+        elif isinstance(value, datetime):
+            value = f"{value.astimezone(UTC):%Y-%m-%dT%H:%M:%S.%fZ}"
+        elif one.form == Form.TIME:
+            value = format_time(value)
+        found[one.json_name] = value
     return found

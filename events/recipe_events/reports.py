@@ -1,7 +1,9 @@
 """What a switch's agent tells a collector at the end of each interval. It goes nowhere else."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from enum import IntFlag
+from hashlib import blake2b
 from ipaddress import IPv6Address
 from typing import Any
 
@@ -69,6 +71,15 @@ def flow_of(packed: bytes) -> dict[str, Any]:
     return {"src": src, "dst": dst, "proto": proto, "sport": sport, "dport": dport}
 
 
+def service_of(src: str, dst: str, proto: str, sport: int, dport: int) -> int:
+    """A digest for the connections from one address to one port of another, or for their answers.
+
+    The lower port is taken for the server's. Stores hold the result, so it never changes.
+    """
+    ports = f"{sport} 0" if sport < dport else f"0 {dport}"
+    return int.from_bytes(blake2b(f"{src} {dst} {proto} {ports}".encode(), digest_size=8).digest()) >> 1
+
+
 class _Part:
     __slots__ = ()
 
@@ -87,6 +98,7 @@ class Port(_Part):
     )
     blind: str = _required(Form.TEXT, "Why its arrivals are not counted, or empty.", most=MOST_NAME)
     is_full: bool = _required(Form.FLAG, "It has more neighbours than are counted.")
+    queued: int | None = described(Form.NUMBER, "The packets that wait in its queues, if any.", None, most=2**32 - 1)
 
 
 @dataclass(slots=True, frozen=True)
@@ -121,7 +133,7 @@ class Drops(_Part):
 
 @dataclass(slots=True, frozen=True)
 class Report:
-    time_ns: int = _required(Form.TIME, "The interval's end.", json_name="time")
+    time: datetime = _required(Form.TIME, "The interval's end.")
     seconds: float = _required(Form.FRACTION, "Its length.", most=10**7)
     version: int = _required(Form.NUMBER, f"Of this format, which is {VERSION}.")
     run: int = _required(Form.NUMBER, "A number that the agent drew at its start.")
@@ -140,6 +152,9 @@ class Report:
     drops: list[Drops] = _required(Form.RECORDS, "What it dropped.", record=Drops)
     drops_unknown: str = _required(Form.TEXT, "Why it cannot tell what it drops, or empty.", most=1000)
     clock_offset: float | None = described(Form.SIGNED_FRACTION, "Seconds that `time` is ahead of the collector.", None)
+    passed: list[int] | None = described(
+        Form.SWITCHES, "Digests of services that it has begun to pass, or passes again after a drop.", None
+    )
 
     def as_dict(self) -> dict[str, Any]:
         return {"event": "report"} | as_json(self, REPORT_FIELDS)

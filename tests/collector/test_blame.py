@@ -5,16 +5,9 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from recipe_collector import limits
-from recipe_collector.blame.counts import Kind
-from recipe_collector.blame.suspects import Suspects
-from recipe_collector.intake.lines import parse_events
-from recipe_collector.questions.filters import Filters
-from recipe_collector.store import schema
-from recipe_collector.store.engines import Embedded
-from recipe_collector.store.writing import Writer
+from recipe_collector.findings.inference.counts import Kind
 from tests.support import lossy_tree
-from tests.support.collector import STORES, Collector, event, lines, store_options, traffic
+from tests.support.collector import STORES, Collector, event, lines, settled_blame, store_options, traffic
 from tests.support.commands import BIN, invoke, invoke_json, refusal, run
 from tests.support.lossy_tree import CASES, blamed, draw_case, draw_flows, events_of, f1, findings_of
 
@@ -210,7 +203,7 @@ def test_it_tells_when_each_fault_began_and_ended(collector):
     events = list(an_hour(14))
     for start in range(0, len(events), 20_000):
         collector.send(events[start : start + 20_000])
-    check_an_hour(collector.ask("blame", until=moment(14, 9999)), 14, 0)
+    check_an_hour(settled_blame(collector, until=moment(14, 9999)), 14, 0)
     assert collector.ask("blame", since=moment(14, 1300), until=moment(14, 3500)) == []
 
 
@@ -241,15 +234,9 @@ def test_odd_counts_give_an_answer(collector):
 
 
 @pytest.mark.full
-def test_a_store_of_version_1_is_migrated_and_a_long_range_is_read_in_coarser_steps(tmp_path, monkeypatch):
-    engine = Embedded(tmp_path)
-    with monkeypatch.context() as older:
-        older.setattr(schema, "MIGRATIONS", schema.MIGRATIONS[:1])
-        schema.migrate(engine)
-        Writer(engine).add(parse_events(lines([event(1, [1, 2])])))
-    schema.migrate(engine)
-    Writer(engine).add(parse_events(lines(an_hour(14))))
-    monkeypatch.setattr(limits, "BLAME_ROWS", 20_000)
-    check_an_hour(Suspects(engine).page(Filters(until=2**52)).rows, 14, 40)
-    assert len(engine.query("SELECT id FROM recipe.events")) == 1
-    engine.close()
+def test_more_events_than_fit_are_read_in_coarser_steps(tmp_path):
+    with Collector(tmp_path, limits={"BLAME_ROWS": 20_000}) as collector:
+        events = list(an_hour(14))
+        for start in range(0, len(events), 20_000):
+            collector.send(events[start : start + 20_000])
+        check_an_hour(settled_blame(collector, until=moment(14, 9999)), 14, 40)

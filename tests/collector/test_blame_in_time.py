@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from tests.support.collector import STORES, Collector, stamp, store_options, traffic
+from tests.support.collector import STORES, Collector, settled_blame, stamp, store_options, traffic
 
 MINUTE, HOUR = 60, 3600
 # Each has a network of its own, with the link's loss by the seconds before now. None is no traffic.
@@ -45,10 +45,7 @@ def seen(request, tmp_path_factory):
         now = time.time()
         for name in HISTORIES:
             collector.send(events_of(name, now))
-        for _ in HISTORIES:  # On a busy machine, one question may not have the time to look for every start.
-            rows = {tuple(row["link"]): row for row in collector.ask("blame")}
-            if sum(row["start_seen"] for row in rows.values()) == len(HISTORIES) - 1:
-                break
+        rows = {tuple(row["link"]): row for row in settled_blame(collector)}
         found = {name: rows.pop((base + 1, base + 11)) for name, base in BASES.items()}
         assert rows == {}
         for name, row in found.items():
@@ -76,4 +73,4 @@ def test_each_that_goes_on_has_its_rate_now_and_an_alert(seen):
 
 def test_only_recent_counts_say_that_one_goes_on(seen):
     ends = {name: (row["ongoing"], row["until"] and round(row["until"])) for name, row in seen.items()}
-    assert ends == dict.fromkeys(HISTORIES, (True, None)) | {"mended": (False, 6), "unseen": (None, 10)}
+    assert ends == dict.fromkeys(HISTORIES, (True, None)) | {"mended": (False, 6), "unseen": (None, None)}

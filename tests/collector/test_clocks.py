@@ -88,7 +88,10 @@ def test_no_delay_on_the_way_makes_a_right_clock_wrong():
 def test_a_file_from_the_future_is_kept_as_it_is_with_a_warning(collector):
     sent = event(1, [20], time=stamp(time.time() + 3600))
     assert "dated in the future" in invoke("collector", "send", "-", "--url", collector.url, stdin=lines([sent])).stderr
-    assert collector.ask("flows", through=20) == [sent]
+    assert collector.ask("flows", through=20, until=sent["time"]) == [sent]
+    for since in ([], ["--since", "1m"]):
+        said = invoke("collector", "flows", "--through", 20, *since, "--url", collector.url).stderr
+        assert "nothing matches" in said and f"dated in the future, up to {sent['time']}" in said
 
 
 def test_a_thread_that_is_held_up_does_not_think_that_the_clock_was_set(monkeypatch):

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from recipe_collector.questions.moves import Change
+from recipe_collector.findings.moves import Change
 from recipe_collector.questions.reroutes import group_changes
 from tests.support import night
 from tests.support.collector import STORES, Collector, event, stamp, store_options, traffic
@@ -84,7 +84,7 @@ def test_a_flapping_link_is_named_each_time_though_its_flows_part_earlier():
     ways = [([leaf, 20, 30, 9], [leaf, 21, 31 + leaf % 2, 9]) for leaf in range(4)]
     changes = [change(30 * turn + leaf, *ways[leaf][:: (-1) ** turn], 5) for turn in range(6) for leaf in range(4)]
     rows, _ = group_changes(changes[::-1])
-    assert [(row["move"], row["link"], row["flows"], row["times"]) for row in rows] == [
+    assert [(row.move, row.link, row.flows, row.times) for row in rows] == [
         ("came back to", [20, 30], 20, 3),
         ("left", [20, 30], 20, 3),
     ] * 3
@@ -95,8 +95,8 @@ def test_every_change_is_in_a_group():
     changes = [change(number / 3, rng.sample(range(12), 4), rng.sample(range(12), 4)) for number in range(500)]
     rows, _ = group_changes(changes[::-1])
     for one in (one for one in changes if one.left or one.joined):
-        own = (row for row in rows if tuple(row["link"]) in (one.left if row["move"] == "left" else one.joined))
-        assert any(row["first"] <= stamp(one.time / 1e6) <= row["last"] for row in own)
+        own = (row for row in rows if tuple(row.link) in (one.left if row.move == "left" else one.joined))
+        assert any(row.first <= stamp(one.time / 1e6) <= row.last for row in own)
 
 
 def test_the_commands_give_the_same(collector):

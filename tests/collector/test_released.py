@@ -1,4 +1,4 @@
-"""A store and a spool that the second release wrote. Both hold the same events."""
+"""Stores, spools and a backup that releases wrote. Those of one release hold the same history."""
 
 import json
 
@@ -11,19 +11,23 @@ from recipe_collector.store.native import encode_block
 from recipe_common.web_client import Service
 from recipe_events.delivery import Delivery
 from recipe_events.spool import Spool
-from tests.support.collector import Collector, lines, traffic, two_shards, unpack_stored
-from tests.support.commands import REPOSITORY, wait_for
+from tests.support.collector import Collector, lines, traffic, two_shards, unpack_stored, wait_until_up_to_date
+from tests.support.commands import REPOSITORY, command, run, wait_for
 
-ANSWERS = json.loads((REPOSITORY / "tests/stored/store-v2-answers.json").read_text())
+STORED = REPOSITORY / "tests/stored"
+ANSWERS = json.loads((STORED / "store-v2-answers.json").read_text())
 
 
 def check_answers(collector):
-    """Rows may have gained fields. Without `until`, the release took a fault of long ago to go on."""
+    """Rows may have gained fields, and findings further flows."""
+    wait_for(lambda: collector.ask("blame"), 60)
     for question, then in ANSWERS.items():
         now = collector.ask(question, until="now")
         for row, old in zip(now, then, strict=True) if question == "blame" else ():
             assert 1 <= row["interval"][1] / old["interval"][1] < 1.3  # The release left out that TCP undercounts.
-            row["interval"][1] = old["interval"][1]
+            flows = collector.ask("hurt", id=row["id"])
+            assert all(any(flow.items() <= known.items() for known in flows) for flow in old["hurt"])
+            row["interval"][1], row["hurt"] = old["interval"][1], old["hurt"]
         assert [{field: row[field] for field in old} for row, old in zip(now, then, strict=True)] == then != [], (
             question
         )
@@ -50,6 +54,51 @@ def test_the_spool_gives_the_same_answers(tmp_path):
     with Collector(tmp_path) as collector:
         deliver_spool(tmp_path, collector)
         check_answers(collector)
+
+
+def check_faults(collector):
+    """Real agents saw a cable lose a tenth, then a null route, and then a black hole that went on until they stopped."""
+    then = json.loads((STORED / "store-v5-answers.json").read_text())
+    wait_for(lambda: [row["packets"] for row in collector.ask("counts")] == [row["packets"] for row in then["counts"]])
+    wait_for(lambda: sum(row["lost"] for row in collector.ask("blame")) == sum(row["lost"] for row in then["blame"]))
+    same = "kind", "suspect", "ports", "since", "last_seen", "until", "lost", "packets", "loss", "flows", "check"
+    now = collector.ask("blame")
+    assert [list(map(row.get, same)) for row in now] == [list(map(row.get, same)) for row in then["blame"]]
+    assert [row["kind"] for row in now] == ["black_hole", "no_route", "loss"]
+    assert collector.ask("drops") == then["drops"]
+    assert [row["lost"] for row in collector.ask("counts")] == [row["lost"] for row in then["counts"]]
+
+
+def deliver_reports(folder, collector, names):
+    unpack_stored("agent-spools-v1", folder)
+    for name in names:
+        with Delivery(Service(collector.url), spool := Spool(folder / "spools" / name, 1 << 20), name, print, True):
+            wait_for(lambda spool=spool: not spool.size)
+        wait_for(lambda name=name: name in [row["agent"] for row in collector.ask("agents")])
+
+
+def test_a_store_with_reports_gives_the_same_faults_also_when_they_come_again(tmp_path):
+    unpack_stored("store-v5", tmp_path)
+    with Collector(tmp_path, "--retention", 36_500) as collector:
+        check_faults(collector)
+        before = collector.ask("blame")
+        deliver_reports(tmp_path, collector, ["r2", "r1"])
+        wait_until_up_to_date(collector)
+        check_faults(collector)
+        assert collector.ask("blame") == before
+
+
+@pytest.mark.parametrize("names", [["r1", "r2"], pytest.param(["r2", "r1"], marks=pytest.mark.full)])
+def test_agents_spools_give_the_same_faults(tmp_path, names):
+    with Collector(tmp_path, "--retention", 36_500) as collector:
+        deliver_reports(tmp_path, collector, names)
+        check_faults(collector)
+
+
+def test_a_backup_gives_the_same_faults(tmp_path):
+    run(*command("collector", "restore", STORED / "backup-v1.zip", "--data", tmp_path / "store"))
+    with Collector(tmp_path, "--retention", 36_500) as collector:
+        check_faults(collector)
 
 
 def test_a_traffic_events_identity_does_not_follow_the_columns_or_the_blind_spots():

@@ -15,6 +15,10 @@ from tests.support.surface import surface
 STORED = Path(__file__).parents[1] / "stored"
 # The files of the releases, which other tests open. They are never to be written again.
 RELEASED_FILES = {
+    "agent-spools-v1.tar.xz": "946c0678b4cb90b6",
+    "backup-v1.zip": "d64c6925ec734b1e",
+    "store-v5-answers.json": "9e296f5f3ce30819",
+    "store-v5.tar.xz": "481e8d6019fde5e8",
     "capture-v1.pcap.gz": "f4e4e64cc78b7e55",
     "qps-v1.code": "61188735fef1feb5",
     "rs-v1.code": "85e16eaef9b9c093",

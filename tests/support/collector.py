@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import tarfile
+import time
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from http.client import HTTPConnection
@@ -42,7 +43,7 @@ def lines(events):
 
 
 def unpack_stored(name, folder):
-    """What the second release wrote: "store-v2" gives the folder `store`, and "spool-v1" the folder `spool`."""
+    """What a release wrote. It gives the folder `store`, `spool` or `spools`."""
     with tarfile.open(REPOSITORY / f"tests/stored/{name}.tar.xz") as archive:
         archive.extractall(folder)
 
@@ -54,7 +55,7 @@ def in_store(folder, body):
         from recipe_collector.store import callers, engines, retention, schema, writing
         from recipe_collector import errors
         from recipe_collector.intake import lines as events
-        from recipe_collector.questions import asking as questions, decoders, filters
+        from recipe_collector.questions import asking as questions, filters, senders
         from tests.support.collector import event, lines
         engines._CACHES["max_partition_size_to_drop"] = 1
         engine = engines.Embedded(Path({str(folder)!r}))
@@ -130,6 +131,19 @@ class Collector:
     def metric(self, name, **headers):
         found = re.search(rf"^recipe_collector_{re.escape(name)} (\S+)$", self.request("/metrics", **headers)[1], re.M)
         return found and float(found[1])
+
+
+def wait_until_up_to_date(collector):
+    """Until the incidents include the reports that have arrived by now."""
+    start = time.monotonic()
+    wait_for(lambda: time.sleep(0.1) or time.monotonic() - start > collector.metric("behind_seconds"), _ANSWER_SECONDS)
+
+
+def settled_blame(collector, **filters):
+    """For a long history, which takes longer to work out on a busy machine than one question waits."""
+    service = Service(collector.url)
+    wait_for(lambda: "still" not in service.exchange("/api/v1/blame").headers.get("recipe-note", ""), _ANSWER_SECONDS)
+    return collector.ask("blame", **filters)
 
 
 _SERVER = """<yandex>

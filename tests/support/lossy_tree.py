@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recipe_collector.blame.counts import Counts, Network
-from recipe_collector.blame.findings import find_faults
+from recipe_collector.findings.inference.counts import Counts, Paths
+from recipe_collector.findings.inference.detections import detect
 from recipe_collector.intake.traffic import address_hash
 from tests.support.collector import traffic
 
@@ -129,10 +129,10 @@ def by_path(flows, lost):
 def findings_of(flows, lost):
     """From one interval, and with no more than the counts."""
     paths, amounts = by_path(flows, lost)
-    network = Network(paths[paths > 0].astype(np.uint64), (paths > 0).sum(axis=1))
+    network = Paths(paths[paths > 0].astype(np.uint64), (paths > 0).sum(axis=1))
     times, unknown = np.zeros(len(paths), np.int64), np.zeros((3, len(paths)), np.uint64)
     counts = Counts(np.arange(len(paths)), times, times + 10 * SECOND, *amounts, *unknown)
-    return find_faults(network, counts, lambda rows: [[]] * len(rows))
+    return detect(network, counts, lambda rows: [[]] * len(rows))
 
 
 def blamed(flows, lost):
@@ -157,7 +157,7 @@ def blamed_with_hosts(flows, lost):
     busiest, amounts = order[starts], (np.ones(len(lost)), flows.sent, lost, lost > 0)
     paths, path = np.unique(flows.paths[busiest], axis=0, return_inverse=True)
     path = path.reshape(-1)  # numpy 2.0.0 gives a column.
-    network = Network(paths[paths > 0].astype(np.uint64), (paths > 0).sum(axis=1))
+    network = Paths(paths[paths > 0].astype(np.uint64), (paths > 0).sum(axis=1))
     hashes = np.array([address_hash(address_of(host)) for host in range(flows.senders.max() + 2)], np.uint64)
     sums, times = (
         [np.add.reduceat(one[order].astype(float), starts) for one in amounts],
@@ -171,7 +171,7 @@ def blamed_with_hosts(flows, lost):
         return [{"src": address_of(flows.senders[one]), "dst": address_of(flows.receivers[one])} for one in own[:5]]
 
     counts = Counts(path, times, times + 10 * SECOND, *sums, worst, *ends)
-    findings = find_faults(network, counts, lambda rows: list(map(hurt, rows)))
+    findings = detect(network, counts, lambda rows: list(map(hurt, rows)))
     places = (
         [one.host] if one.host else [p.switches for p in one.places if p.kind == one.places[0].kind] for one in findings
     )

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from recipe_ebpf.kernel.netns import entered
 from tests.support.agent import AS_ITS_UNIT
-from tests.support.collector import stamp
+from tests.support.collector import stamp, wait_until_up_to_date
 from tests.support.commands import command, wait_for
 from tests.support.lab import Chain
 from tests.support.routers import wait_until_connected
@@ -78,8 +78,7 @@ class Watched(Chain):
             10 * PATIENCE,
         )
         self._wait_for_reports(stamp(time.time() + intervals * INTERVAL))
-        # A report shows in `agents` before its rows are stored. They are there once a later one shows.
-        self._wait_for_reports(stamp(time.time()))
+        wait_until_up_to_date(self.collector)
 
     def _wait_for_reports(self, due):
         def has_them():

@@ -11,7 +11,7 @@ from recipe_ebpf.kernel.stacking import Stack
 from recipe_events.reports import MOST_PORTS, Port
 
 _MOST_ADDRESSES = _MOST_NEIGHBOURS = 8  # Of a port.
-_LOOPBACK = 1
+_LOOPBACK, _ETHERNET_BYTES = 1, 14
 
 
 def _blindness(port: Interface, stack: Stack, blind: dict[Interface, str]) -> str:
@@ -22,6 +22,11 @@ def _blindness(port: Interface, stack: Stack, blind: dict[Interface, str]) -> st
         return blind[master]
     reasons = [_blindness(low, stack, blind) for low in stack.just_below(port)] or ["not_traced"]
     return next(filter(None, reasons), "")
+
+
+def _packets_in(backlog: routes.Backlog, port: Interface) -> int:
+    """The kernel counts a merged packet once, so its bytes say more."""
+    return max(backlog.packets, -(-backlog.size // (port.mtu + _ETHERNET_BYTES)))
 
 
 class PortWatch:
@@ -68,6 +73,7 @@ class PortWatch:
     def describe(self, full: Collection[int]) -> list[Port]:
         """`full` are the indexes of those with too many neighbours. The devices that route come first."""
         addresses, neighbours, stack = routes.addresses(), routes.neighbour_macs(), Stack(self.interfaces)
+        backlogs = routes.backlogs()
         ranked = sorted(self.interfaces, key=lambda port: (port.master is not None, port.index not in addresses))
         ports = [Port("lo", 0, addresses[_LOOPBACK][:_MOST_ADDRESSES], [], 0, "", False)] * (_LOOPBACK in addresses)
         for port in ranked[: MOST_PORTS - 1]:
@@ -78,5 +84,7 @@ class PortWatch:
             known = list(map(int.from_bytes, sorted(neighbours[port.index])[:_MOST_NEIGHBOURS]))
             blind = self._blind.get(mac, "") if port.is_ethernet else "no_ethernet"
             own = addresses[port.index][:_MOST_ADDRESSES]
-            ports.append(Port(port.name, int.from_bytes(mac), own, known, self.epochs.get(mac, 0), blind, is_full))
+            queued = sum(_packets_in(backlogs[one.index], one) for one in (port, *stack.below(port))) or None
+            epoch = self.epochs.get(mac, 0)
+            ports.append(Port(port.name, int.from_bytes(mac), own, known, epoch, blind, is_full, queued))
         return ports

@@ -9,6 +9,7 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from recipe_agent.config import Reporting
 from recipe_agent.follower import Follower
 from recipe_agent.reporting.drops import DropCounts
 from recipe_agent.reporting.links import LinkCounts, Moment
+from recipe_agent.reporting.passing import Passing
 from recipe_agent.reporting.ports import PortWatch
 from recipe_common.console import note
 from recipe_common.errors import RecipeError
@@ -53,6 +55,7 @@ class _Load:
     def __init__(self, follower: Follower, now: Moment) -> None:
         self.follower, self.key = follower, follower.installed.key
         self.ports, self.links = PortWatch(follower), LinkCounts(follower.installed, now)
+        self.passing = Passing(follower.installed)
         self.drops: DropCounts | None = None
         self.drops_unknown = ""
         try:
@@ -115,7 +118,7 @@ class Reporter(ExitStack):
         full = {port.index for port in load.ports.interfaces if port.index % LINK_SLOTS in load.links.full}
         self.reports += 1
         report = Report(
-            time_ns,
+            datetime.fromtimestamp(time_ns / 1e9, UTC),
             seconds=(now.steady - self._last_report) / 1e6,
             version=VERSION,
             run=self._run,
@@ -134,6 +137,7 @@ class Reporter(ExitStack):
             drops=drops,
             drops_unknown=load.drops_unknown,
             clock_offset=self.delivery.clock_offset,
+            passed=load.passing.take(load.links.period),
         )
         self.delivery.add(json.dumps(report.as_dict(), separators=(",", ":")).encode() + b"\n")
         self._last_report = now.steady

@@ -78,6 +78,7 @@ class Rows:
     events: int  # Of all four.
     skipped: int
     ahead: list[int]  # For each batch, its events that are dated in the future.
+    is_by_hand: bool  # Some are from `send` or a script, and not from a running decoder or agent.
 
     def __len__(self) -> int:
         return len(self.columns["time"])
@@ -189,7 +190,8 @@ def rows_of(batches: Sequence[Batch]) -> Rows:
     pulses = {"day": days_of(times), "time": times, "run": column_of(PULSE_FIELDS["run"], events)}
     reports = report_columns(*joined([batch.others["report"] for batch in batches])[:2])
     counts = sum(map(len, batches)), sum(batch.skipped for batch in batches)
-    return Rows(columns, paths, traffic, pulses, reports, *counts, ahead.tolist())
+    is_by_hand = any(batch.unchecked_at and len(batch) for batch in batches)
+    return Rows(columns, paths, traffic, pulses, reports, *counts, ahead.tolist(), is_by_hand)
 
 
 def parse_events(text: bytes, first_line: int = 1) -> Rows:

@@ -1,7 +1,8 @@
 """Bringing the two ends of each link together. They come in different reports, and either may be late."""
 
+import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,28 +12,38 @@ from recipe_collector import limits
 from recipe_collector.intake.columns import days_of
 from recipe_collector.intake.reports import END as GIVEN_END
 from recipe_collector.intake.reports import digest_of, ends_of
+from recipe_collector.network.agents import Agent, Agents
 from recipe_collector.pairing import delays, losses
-from recipe_collector.pairing.agents import Agent, Agents
-from recipe_collector.pairing.records import DELAYS, END, LOSSES, Ints, Records, join, packets_of, pick, whole, widened
-from recipe_events.reports import EndFlag
+from recipe_collector.pairing.records import DELAYS, Flags, Ints, Records, join, packets_of, pick, whole, widened
+from recipe_collector.pairing.waiting import Waiting
+from recipe_collector.store.conditions import HOUR
+from recipe_events.reports import EndFlag, Report
 
-HOUR = 3600 * 10**6
 _SLACK = 0.25  # Of an interval: two reports that end within that are of one time.
 _AT_ONCE = 8192  # Links. This bounds the memory.
-_MOST_WAITING, _LONGEST_WAIT = 400_000, HOUR  # Of each side. The totals run on, so a report that goes loses no loss.
-_IDLE = 24 * HOUR  # A link that is not reported for so long is forgotten.
+_IDLE_SECONDS = 24 * 3600  # A link that is not reported for so long is forgotten.
 _SUMS = np.dtype(
     [
-        *((name, "i8") for name in ("opposite", "stored_until", "time", "packets", "lost", "delay")),
+        *((name, "i8") for name in ("opposite", "stored_until", "heard_at", "packets", "lost", "delay")),
         ("is_judged", "?"),  # In the last interval with packets.
     ]
 )
 
 
-class Told(NamedTuple):
+class Arrival(NamedTuple):
     agent: Agent
-    report: Any
-    time: int
+    report: Report
+    time: int  # Its end, by our clock.
+    is_late: bool = False
+    went_back: bool = False
+
+
+class Missed(NamedTuple):
+    """New links, on which an agent has reported between two times without being heard."""
+
+    since: int
+    until: int
+    links: frozenset[int]
 
 
 class Stored(NamedTuple):
@@ -77,27 +88,21 @@ def _runs(waiting: Records, count: int) -> tuple[Ints, Ints]:
     return np.concatenate([[0], ends[:-1]]), ends
 
 
-def _rest(waiting: Records, heads: Ints) -> Records:
-    waiting = pick(waiting, np.arange(len(waiting)) >= heads[waiting["link"]])
-    if not len(waiting):
-        return waiting
-    oldest = np.sort(waiting["time"])[-_MOST_WAITING] if len(waiting) > _MOST_WAITING else 0
-    latest = np.zeros(len(heads), np.int64)
-    np.maximum.at(latest, waiting["link"], waiting["time"])
-    return pick(waiting, waiting["time"] >= np.maximum(oldest, latest[waiting["link"]] - _LONGEST_WAIT))
+def _after(waiting: Records, heads: Ints) -> Records:
+    return pick(waiting, np.arange(len(waiting)) >= heads[waiting["link"]])
 
 
 class Links:
-    def __init__(self, agents: Agents, stored: Mapping[int, Stored]) -> None:
-        self._agents, self._stored = agents, stored
+    def __init__(self, agents: Agents, stored: Mapping[int, Stored], waiting: Waiting) -> None:
+        self._agents, self._stored, self._waiting = agents, stored, waiting
         self._by_macs: dict[tuple[int, int], Link] = {}
         self._links: list[Link | None] = []
         self._free: list[int] = []
         self._listings: dict[Agent, _Listing] = {}
         self.incoming: dict[Agent, set[Link]] = defaultdict(set)
         self.outgoing: dict[Agent, set[Link]] = defaultdict(set)
-        self._losses, self._delays, self.sums = (np.zeros(64, kind) for kind in (LOSSES, DELAYS, _SUMS))
-        self._sent, self._got = np.zeros(0, END), np.zeros(0, END)
+        self._losses, self._delays, self.sums = (np.zeros(64, kind) for kind in (losses.STATE, DELAYS, _SUMS))
+        self._new: list[Link] = []
 
     def all(self) -> list[Link]:
         return [link for link in list(self._links) if link]
@@ -110,6 +115,7 @@ class Links:
         if (opposite := self.sums["opposite"][link.number]) >= 0:
             self.sums["opposite"][opposite] = -1
         self._links[link.number] = None
+        self._agents.edition += 1
 
     def _add(self, macs: tuple[int, int], near: Agent, far: Agent) -> Link:
         number = self._free.pop() if self._free else len(self._links)
@@ -124,13 +130,16 @@ class Links:
             stored.time,
             opposite.number if opposite else -1,
         )
-        self.sums["time"][number], self.sums["delay"][number] = near.seen, -1
+        self.sums["heard_at"][number], self.sums["delay"][number] = time.monotonic(), -1
+        self._waiting.open(number, link.id, stored.time)
         self._delays["extra"][number], self._delays["round_trip"][number] = stored.extra_delay, stored.round_trip
         if opposite:
             self.sums["opposite"][opposite.number] = number
         self._links[number : number + 1] = [link]
         self.incoming[far].add(link)
         self.outgoing[near].add(link)
+        self._new.append(link)
+        self._agents.edition += 1
         return link
 
     def _find(self, macs: tuple[int, int]) -> Link | None:
@@ -142,7 +151,7 @@ class Links:
         if not near or not far or near is far:
             return None
         if len(self._by_macs) >= limits.LINKS:
-            self._agents.ignored["links"] += 1
+            self._agents.overflows.add("links")
             return None
         return self._add(macs, near, far)
 
@@ -163,63 +172,104 @@ class Links:
         self._listings[agent] = _Listing(made_for, np.array(places, np.int64), links, numbers, arrivals)
         return self._listings[agent]
 
-    def _unheard(self, told: Told, heard: list[Link]) -> tuple[Records, Ints]:
+    def _unheard(self, arrival: Arrival, heard: list[Link]) -> tuple[Records, Ints]:
         """A link by which nothing has ever come is in no report. Its total is 0, if its port can be trusted."""
-        links = list(self.incoming[told.agent].difference(heard))
+        links = list(self.incoming[arrival.agent].difference(heard))
         ends = np.zeros(len(links), GIVEN_END)
-        ends["flags"], ends["idle"] = EndFlag.WAS_QUIET, min(round(told.report.seconds * 1e6), 2**32 - 1)
+        ends["flags"], ends["idle"] = EndFlag.WAS_QUIET, min(round(arrival.report.seconds * 1e6), 2**32 - 1)
         for place, link in enumerate(links):
-            ports = [port for port in told.report.ports if port.mac == link.macs[1]]
+            ports = [port for port in arrival.report.ports if port.mac == link.macs[1]]
             ends["epoch"][place] = min(
                 (port.epoch * (not port.blind and not port.is_full) for port in ports), default=0
             )
         return ends, np.array([link.number for link in links], np.int64)
 
-    def take(self, reports: Sequence[Told]) -> None:
-        """Each agent's in the order in which it made them."""
-        given, numbers, sizes = list[Records](), list[Ints](), list[int]()
-        with self._agents.lock:
-            all_ends = [ends_of(told.report) for told in reports]
-            listings = [self._listing(told.agent, ends) for told, ends in zip(reports, all_ends, strict=True)]
-            for told, ends, listing in zip(reports, all_ends, listings, strict=True):
-                parts = [(pick(ends, listing.places), listing.numbers)]
-                if len(self.incoming[told.agent]) > listing.arrivals:
-                    parts.append(self._unheard(told, listing.links))
-                given += (records for records, _ in parts)
-                numbers += (links for _, links in parts)
-                sizes.append(sum(len(links) for _, links in parts))
-        if not sum(sizes):
-            return
+    def _ends_in(self, arrivals: Sequence[Arrival]) -> Records:
+        given, numbers, sizes = [np.zeros(0, GIVEN_END)], [np.zeros(0, np.int64)], list[int]()
+        for arrival in arrivals:
+            listing = self._listing(arrival.agent, listed := ends_of(arrival.report))
+            parts = [(pick(listed, listing.places), listing.numbers)]
+            if len(self.incoming[arrival.agent]) > listing.arrivals:
+                parts.append(self._unheard(arrival, listing.links))
+            given += (records for records, _ in parts)
+            numbers += (links for _, links in parts)
+            sizes.append(sum(len(links) for _, links in parts))
         ends = widened(join(*given))
         ends["link"] = np.concatenate(numbers)
-        facts = [(t.time, t.report.seconds * 1e6, t.report.clock, t.report.clock_offset is not None) for t in reports]
-        for name, values in zip(("time", "length", "clock", "knows_offset"), zip(*facts, strict=True), strict=True):
-            ends[name] = np.repeat(values, sizes)
-        is_sent = (ends["flags"] & EndFlag.SENT) != 0
-        self._sent, self._got = join(self._sent, pick(ends, is_sent)), join(self._got, pick(ends, ~is_sent))
+        ends["time"] = np.repeat([one.time for one in arrivals], sizes)
+        ends["length"] = np.repeat([one.report.seconds * 1e6 for one in arrivals], sizes)
+        ends["clock"] = np.repeat([one.report.clock for one in arrivals], sizes)
+        ends["knows_offset"] = np.repeat([one.report.clock_offset is not None for one in arrivals], sizes)
+        for arrival, stop, size in zip(arrivals, np.cumsum(sizes).tolist(), sizes, strict=True):
+            for port in (port for port in arrival.report.ports if port.queued):
+                own = ends[stop - size : stop]
+                own["queued"] = np.maximum(own["queued"], (own["source"] == port.mac) * (port.queued or 0))
+        return ends
 
-    def _rows(self, sent: Records, verdict: Records, is_slow: Any, is_paired: Any) -> dict[str, Any]:
+    def meet(self, arrivals: Sequence[Arrival]) -> dict[Agent, Missed]:
+        """Learn their links. Returns the agents whose earlier reports `take_missed` should get, before `take`."""
+        missed: dict[Agent, Missed] = {}
+        firsts = {arrival.agent: arrival.time for arrival in reversed(arrivals)}
+        for arrival in arrivals:
+            self._new.clear()
+            self._listing(arrival.agent, ends_of(arrival.report))
+            since = max(arrival.time - round(_SLACK * arrival.report.seconds * 1e6), 0)
+            for link in self._new:
+                other = link.far if link.near is arrival.agent else link.near
+                until = min(other.seen, firsts.get(other, other.seen + 1) - 1)
+                if until >= since:
+                    known = missed.get(other, Missed(since, until, frozenset()))
+                    missed[other] = Missed(min(since, known.since), until, known.links | {link.number})
+        return missed
+
+    def take_missed(self, arrivals: Sequence[Arrival], missed: Mapping[Agent, Missed]) -> None:
+        if arrivals:
+            new_links = [number for one in missed.values() for number in one.links]
+            ends = self._ends_in(arrivals)
+            self._waiting.add(pick(ends, np.isin(ends["link"], new_links)))
+            self._waiting.park_the_old()
+
+    def _go_back(self, agents: Iterable[Agent], moment: int) -> None:
+        """Whatever is dated after that moment came before it, and must not hold up what comes now."""
+        links = [link.number for agent in agents for link in (*self.incoming[agent], *self.outgoing[agent])]
+        self._waiting.forget_after(np.array(links, np.int64), moment)
+        for times in (self._losses["got"]["time"], self.sums["stored_until"]):
+            times[links] = np.where(times[links] >= moment, 0, times[links])
+
+    def take(self, arrivals: Sequence[Arrival]) -> None:
+        """Each agent's in the order in which it made them."""
+        if went_back := {one.agent: place for place, one in enumerate(arrivals) if one.went_back}:
+            self._go_back(went_back, min(arrivals[place].time for place in went_back.values()))
+            arrivals = [one for place, one in enumerate(arrivals) if place >= went_back.get(one.agent, 0)]
+        if arrivals:
+            ends = self._ends_in(arrivals)
+            self.sums["heard_at"][ends["link"]] = time.monotonic()
+            self._waiting.add(ends)
+
+    def _rows(self, sent: Records, verdict: Records, is_slow: Flags, is_paired: Flags) -> dict[str, Any]:
         numbers, packets, delay = sent["link"], packets_of(sent), self._delays[sent["link"]]
+        is_timed, is_slow = verdict["is_timed"] | (verdict["queue_wait"] > 0), is_slow | (verdict["queue_wait"] > 0)
+        extra_delay = np.where(verdict["is_timed"], delay["extra"], verdict["queue_wait"])
         is_odd = (verdict["lost"] != 0) | is_slow | (sent["downs"] > 0)
         is_news = (is_odd | (packets > 0) | (verdict["judged"] > 0)) & (
             sent["time"] > self.sums["stored_until"][numbers]
         )
         is_news &= np.array([self._links[number] is not None for number in numbers.tolist()], bool)
         sums, round_trip = self.sums[numbers], delay["round_trip"] * is_paired
-        sums["time"], sums["packets"] = sent["time"], sums["packets"] + packets * is_news
+        sums["packets"] += packets * is_news
         sums["lost"] += np.maximum(verdict["lost"], 0) * is_news
         sums["delay"] = np.where(is_paired, round_trip // 2 + delay["extra"], -1)
         sums["is_judged"] = np.where(packets > 0, verdict["judged"] > 0, sums["is_judged"] | (verdict["judged"] > 0))
         self.sums[numbers] = sums
         columns = {
-            "u1": {"is_odd": is_odd, "is_slow": is_slow, "downs": sent["downs"]}
-            | {name: np.minimum(verdict[name], 255) for name in ("rises", "is_dark", "is_timed")},
+            "u1": {"is_odd": is_odd, "is_slow": is_slow, "is_timed": is_timed, "downs": sent["downs"]}
+            | {name: np.minimum(verdict[name], 255) for name in ("rises", "is_dark")},
             "u2": {name: verdict[name] for name in ("too_big", "sent_over")},
             "u4": {"hour": sent["time"] // HOUR},
             "i8": {"lost": verdict["lost"]},
             "u8": {name: sent[name] for name in ("time", "length", "bytes", "own_drops")}
             | {name: np.maximum(verdict[name], 0) for name in ("judged", "before_loss", "after_loss")}
-            | {"packets": packets, "extra_delay": delay["extra"] * verdict["is_timed"], "round_trip": round_trip},
+            | {"packets": packets, "extra_delay": extra_delay, "round_trip": round_trip},
         }
         rows: dict[str, Any] = {
             name: values[is_news].astype(kind) for kind, some in columns.items() for name, values in some.items()
@@ -253,32 +303,42 @@ class Links:
             losses.take_arrivals(state, some)
             whole(self._losses)[some["link"]] = whole(state)
 
-    def pair(self) -> Iterator[dict[str, Any]]:
-        """Rows for the store. A sender's report is judged once the receiver has reported on the same time."""
-        sent, got = (pick(one, np.argsort(one["link"], kind="stable")) for one in (self._sent, self._got))
+    def _pair_in_memory(self) -> Iterator[dict[str, Any]]:
+        """A sender's report is judged once the receiver has reported on the same time."""
+        waiting = pick(self._waiting.ends, np.argsort(self._waiting.ends["link"], kind="stable"))
+        is_sent = (waiting["flags"] & EndFlag.SENT) != 0
+        sent, got = pick(waiting, is_sent), pick(waiting, ~is_sent)
+        del waiting
         (next_sent, sent_end), (next_got, got_end) = (_runs(one, len(self.sums)) for one in (sent, got))
         active = np.flatnonzero(next_sent < sent_end)
         while len(active):
-            time, slack = sent["time"][next_sent[active]], sent["length"][next_sent[active]] * _SLACK
+            due, slack = sent["time"][next_sent[active]], sent["length"][next_sent[active]] * _SLACK
             has_got = next_got[active] < got_end[active]
-            following = got["time"][np.minimum(next_got[active], len(got) - 1)] if len(got) else time
-            takes = has_got & ((self._losses["got"]["time"][active] < time - slack) | (following <= time + slack))
+            following = got["time"][np.minimum(next_got[active], len(got) - 1)] if len(got) else due
+            takes = has_got & ((self._losses["got"]["time"][active] < due - slack) | (following <= due + slack))
             self._take_arrivals(pick(got, next_got[active[takes]]))
             next_got[active[takes]] += 1
-            is_ready = self._losses["got"]["time"][active] >= time - slack
+            is_ready = self._losses["got"]["time"][active] >= due - slack
             if is_ready.any():
                 yield self._judge(pick(sent, next_sent[active[is_ready]]))
             next_sent[active[is_ready]] += 1
             active = active[(takes | is_ready) & (next_sent[active] < sent_end[active])]
-        self._sent, self._got = _rest(sent, next_sent), _rest(got, next_got)
+        self._waiting.ends = join(_after(sent, next_sent), _after(got, next_got))
 
-    def forget_idle(self, now: int) -> None:
-        with self._agents.lock:
-            for link in (link for link in self.all() if self.sums["time"][link.number] < now - _IDLE):
+    def pair(self, store: Callable[[list[dict[str, Any]]], None]) -> None:
+        """`store` gets rows for `link_counts`, in parts. If it raises, it must keep them."""
+        store(list(self._pair_in_memory()))
+        while self._waiting.refill():
+            store(list(self._pair_in_memory()))
+        self._waiting.park_the_old()
+
+    def forget_idle(self) -> None:
+        for link in self.all():
+            if self.sums["heard_at"][link.number] < time.monotonic() - _IDLE_SECONDS:
                 self._remove(link)
-            self._listings.clear()  # Some are of agents that have gone.
-            for by_agent in (self.incoming, self.outgoing):
-                for agent in [agent for agent, links in by_agent.items() if not links]:
-                    del by_agent[agent]
+        self._listings.clear()  # Some are of agents that have gone.
+        for by_agent in (self.incoming, self.outgoing):
+            for agent in [agent for agent, links in by_agent.items() if not links]:
+                del by_agent[agent]
         self._free = [number for number, link in enumerate(self._links) if not link]
-        self._sent, self._got = (pick(one, ~np.isin(one["link"], self._free)) for one in (self._sent, self._got))
+        self._waiting.forget_after(np.array(self._free, np.int64), 0)

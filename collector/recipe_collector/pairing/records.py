@@ -3,7 +3,7 @@
 Times are in microseconds. `time` is by the collector's clock, and `clock` by a switch's own, which is never set.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,38 +14,18 @@ Records = NDArray[Any]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
-_OF_REPORT = [("time", "i8"), ("length", "i8"), ("clock", "i8"), ("knows_offset", "?")]
-END = np.dtype([("link", "i8"), *_OF_REPORT, *LINK_END])
-MARK = np.dtype([("digest", "u4"), ("clock", "i8"), ("total", "i8")])  # `clock` is 0 where there is none.
-GOT_FIELDS = [*_OF_REPORT, ("epoch", "u4"), ("flags", "u1"), ("total", "i8"), ("own_total", "u4"), ("idle", "u4")]
-DROP_REPORTS = 4  # A queue's drops are told at once, and are mostly found missing within so many reports.
+MARGIN = 500_000  # A packet that has not come after this, and the link's known delay, counts as lost until it does.
+NEVER = 2**62
 
-LOSSES = np.dtype(
+_OF_REPORT = [("time", "i8"), ("length", "i8"), ("clock", "i8"), ("knows_offset", "?")]
+# The store holds these too, in `unpaired`, so a change needs a migration.
+END = np.dtype([("link", "i8"), ("waits_since", "f8"), ("queued", "i8"), *_OF_REPORT, *LINK_END])
+MARK = np.dtype([("digest", "u4"), ("clock", "i8"), ("total", "i8")])  # `clock` is 0 where there is none.
+GOT = np.dtype(
     [
-        ("got", [*GOT_FIELDS, ("by_size", "u4", (SIZE_CLASSES,))]),  # The receiver's latest report.
-        ("got_marks", MARK, (2 * LANDMARKS,)),
-        ("sent_marks", MARK, (3 * LANDMARKS,)),  # More, as a slow link delivers them late.
-        ("sent_epoch", "u4"),
-        ("sent_total", "i8"),
-        ("sent_own_total", "u4"),
-        # The next are differences between the two totals. Only their changes mean anything.
-        ("settled", "i8"),  # As far as losses have been told.
-        ("level", "i8"),  # The latest that is trusted.
-        ("latest", "i8", (2,)),  # At the last two landmarks.
-        ("has_base", "?"),  # Whether `settled` is known.
-        ("is_rough", "?"),  # It is only an upper bound.
-        ("has_latest", "?"),
-        ("cut", "i8"),  # The sender's total, as far as it has been judged.
-        ("exact_until", "i8"),  # The same, but not by a mere bound.
-        ("last_match", "i8"),  # Its total at the last landmark that both ends had.
-        ("jitter", "f8"),  # How far reordering has lately moved the difference.
-        ("doubtful", "i8"),  # Packets that were told lost, and may yet arrive.
-        ("overdue", "i8"),  # Those of them with no landmark behind them, which may be waiting in a queue.
-        ("credit", "i8"),  # The switches' own drops that have not been found missing yet.
-        ("own_drops", "i8", (DROP_REPORTS,)),
-        ("drops_until", "i8"),  # The sender's total by the last of them.
-        ("lag", "i8"),  # The receiver's clock less the sender's, at the last landmark.
-        ("has_lag", "?"),
+        *_OF_REPORT,
+        *[("epoch", "u4"), ("flags", "u1"), ("total", "i8"), ("own_total", "u4"), ("idle", "u4")],
+        ("by_size", "u4", (SIZE_CLASSES,)),
     ]
 )
 DELAYS = np.dtype(
@@ -71,8 +51,17 @@ VERDICT = np.dtype(
         ("lag", "i8"),  # One of the least of the latest, if `is_timed`.
         ("is_timed", "?"),
         ("is_new", "?"),  # Either end has begun to count anew.
+        ("queue_wait", "i8"),  # In the sender's own queue, if that is deep.
     ]
 )
+
+
+class Ends(NamedTuple):
+    """The two reports that are compared, for each of many links."""
+
+    sent: Records
+    got: Records
+    is_valid: Flags  # Neither end may have missed packets.
 
 
 def whole(records: Records) -> Records:
@@ -91,7 +80,7 @@ def join(*parts: Records) -> Records:
 def widened(given: Records) -> Records:
     """A report's ends as END, which has their fields last."""
     ends = np.zeros((len(given), END.itemsize), np.uint8)
-    ends[:, -given.itemsize :] = given.view(np.uint8).reshape(len(given), -1)
+    ends[:, -given.itemsize :] = given.view(np.uint8).reshape(len(given), given.itemsize)
     return ends.view(END).ravel()
 
 

@@ -1,14 +1,12 @@
-"""An answer's rows as users get them: with names, with IDs as text, or as the cells of a table or of CSV."""
+"""Rows that are JSON already, as users get them: with names, with IDs as text, or as a table's or a CSV's cells."""
 
 import csv
 import io
 import re
 from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime, timedelta
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
-from recipe_collector.questions.kinds import FINDING_KINDS, PLACE_KINDS
 from recipe_common.console import printable
 
 if TYPE_CHECKING:
@@ -43,7 +41,9 @@ COLUMNS = {  # New ones go at the end, since programs may read CSV by position.
         "source",
         "trend",
         "check",
+        "id",
     ),
+    "hurt": ("time", "proto", "src", "sport", "dst", "dport", "path"),
     "reroutes": ("first", "flows", "move", "link", "times", "last"),
     "series": ("time", "bits_per_second", "lost", "loss", "delay", "drops", "flows", "changes", "incomplete", "source"),
     "between": ("direction", "way", "flows", "hop", "link", "ports", "lost", "loss", "delay", "extra_delay"),
@@ -52,14 +52,9 @@ COLUMNS = {  # New ones go at the end, since programs may read CSV by position.
     "agents": ("agent", "id", "state", "last", "code", "version", "clock_offset", "trouble"),
     "decoders": ("decoder", "last", "silent", "dropped", "clock_offset", "untraced"),
 }
-_EPOCH = datetime(1970, 1, 1)
 _UNKNOWN = "unknown"
 NEXT, NOTE = "Recipe-Next", "Recipe-Note"  # An answer's headers.
 TIME_FORMS = "Like 15m, 30 min or now-1h; or 14:02 or 2026-03-01T14:02, in UTC."
-
-
-def time_text(microseconds: object) -> str:
-    return (_EPOCH + timedelta(0, 0, int(str(microseconds)))).isoformat(timespec="microseconds") + "Z"
 
 
 def _holders(rows: Sequence[Row]) -> Iterator[Row]:
@@ -109,47 +104,8 @@ def percent(share: float, digits: int = 3) -> str:
     return f"{float(f'{100 * share:.{digits}g}'):g}%"
 
 
-def _place_text(kind: str, place: Row) -> str:
-    spelled: Row = {key: _cell(place, key) for key in ("link", "switch", "hosts", "host") if key in place}
-    return PLACE_KINDS[kind].text.format_map(spelled)
-
-
-def _duration(seconds: float | None) -> str:
-    return _UNKNOWN if seconds is None else f"{float(f'{1000 * seconds:.2g}'):g} ms"
-
-
-def _ends_text(row: Row) -> str:
-    if row["place"] not in ("link", "switch"):
-        return str(row["suspect"])
-    ids, names = (row["link"], row.get("names")) if row["place"] == "link" else ([row["switch"]], [row.get("name")])
-    ends = zip_longest(ids, names or (), row.get("ports") or ())
-    return " and ".join(f"port {port} of " * bool(port) + str(name or switch) for switch, name, port in ends)
-
-
-def _trend(row: Row) -> str | None:
-    """Only where the two rates' intervals lie apart. An MTU hole's rate follows the traffic, and tells nothing."""
-    if row["kind"] == "mtu":
-        return None
-    if not row["ongoing"] or not FINDING_KINDS[row["kind"]].is_loss or [0, 1] in (row["interval"], row["interval_now"]):
-        return None
-    (low, high), (low_now, high_now) = row["interval"], row["interval_now"]
-    return "growing" if low_now > high else "easing" if high_now < low else "steady"
-
-
-def describe_findings(rows: Sequence[Row]) -> None:
-    """Add the words for each, once it has its names."""
-    for row in rows:
-        kind = FINDING_KINDS[row["kind"]]
-        row["suspect"], row["trend"] = _place_text(row["place"], row), _trend(row)
-        words, loss = (kind.doing, row["loss_now"]) if row["ongoing"] else (kind.did, row["loss"])
-        facts = row | {"loss": percent(loss, 2), "delay": _duration(row.get("extra_delay")), "where": _ends_text(row)}
-        if row["source"] == "inference" and row["interval"][1] >= 1:
-            facts["loss"] = f"at least {facts['loss']}"
-        row["symptom"], row["check"] = (
-            words.format_map(facts),
-            " ".join([kind.check.format_map(facts), *row.pop("remarks")]),
-        )
-        row["alike_suspects"] = list(map(_place_text, row.pop("alike_places"), row["alike"]))
+def duration(seconds: float | None) -> str:
+    return _UNKNOWN if seconds is None else f"{float(f'{1000 * seconds:.2g}'):.12g} ms"
 
 
 def _example(row: Row) -> str:
@@ -172,10 +128,10 @@ def _by_reason(counts: dict[str, int] | None) -> str:
 _SPELLED: dict[str, Callable[[Row], str]] = {
     "loss": lambda row: _UNKNOWN if row["loss"] is None else percent(row["loss"]),
     "lost": lambda row: _UNKNOWN if row["lost"] is None else str(row["lost"]),
-    "delay": lambda row: _duration(row["delay"]),
-    "extra_delay": lambda row: _duration(row["extra_delay"]),
+    "delay": lambda row: duration(row["delay"]),
+    "extra_delay": lambda row: duration(row["extra_delay"]),
     "ports": lambda row: " > ".join(row.get("ports") or ()),
-    "id": lambda row: str(row["switch"]),
+    "id": lambda row: str(row["id"] if "id" in row else row["switch"]),
     "example": _example,
     "drops": lambda row: _by_reason(row["drops"]),
     "untraced": lambda row: _by_reason(row.get("untraced")),
@@ -186,7 +142,7 @@ _SPELLED: dict[str, Callable[[Row], str]] = {
         _UNKNOWN if row.get("clock_offset") is None else f"{round(row['clock_offset'], 1) + 0:.12g}"
     ),
     "interval": lambda row: " to ".join(map(percent, row["interval"])),
-    "until": lambda row: row["until"] or ("now" if row.get("ongoing", True) else _UNKNOWN),
+    "until": lambda row: {True: "now", False: row["until"], None: _UNKNOWN}[row["ongoing"]],
     "alike": lambda row: "cannot be told from " * bool(row["alike"]) + ", ".join(row.get("alike_suspects", ())),
 }
 

@@ -6,17 +6,21 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime
-from typing import NamedTuple
+from typing import TypeVar
 
+from recipe_collector.findings.moves import read_changes
 from recipe_collector.intake.lines import KINDS
-from recipe_collector.questions.answers import time_text
-from recipe_collector.questions.conditions import in_range, of_kinds, on_days, on_flows, on_path, where
-from recipe_collector.questions.filters import Filters, Position
-from recipe_collector.questions.moves import read_changes
+from recipe_collector.questions.conditions import on_flows
+from recipe_collector.questions.filters import Filters
 from recipe_collector.questions.reroutes import group_changes
+from recipe_collector.questions.rows import LinkRow, Page, PathRow, RerouteRow, SwitchRow
+from recipe_collector.questions.times import time_text
 from recipe_collector.questions.volumes import add_volumes
+from recipe_collector.store.conditions import HOUR, in_range, of_kinds, on_days, on_path, where
+from recipe_collector.store.editions import WINDOW, last_window
 from recipe_collector.store.engines import Engine, Row
-from recipe_collector.store.schema import table
+from recipe_collector.store.native import decode_rows
+from recipe_collector.store.tables import table
 from recipe_events.delivery import JITTER
 from recipe_events.presence import PULSE_SECONDS, QUIET_SECONDS, RENEWAL_SECONDS
 
@@ -26,10 +30,7 @@ _LEASE = (RENEWAL_SECONDS + 3 * QUIET_SECONDS) * 10**6  # A flow that runs is re
 _ON_ITS_WAY_SECONDS = 2.5  # From a sender's call until its events can be asked for, with some to spare.
 
 
-class Page(NamedTuple):
-    rows: list[Row]
-    next: Position | None = None  # If more rows may follow.
-    notes: Sequence[str] = ()  # What the rows cannot say.
+Kind = TypeVar("Kind")
 
 
 def _finite(text: str) -> float | None:
@@ -53,7 +54,7 @@ def slice_of(filters: Filters) -> str:
     return f"LIMIT {filters.after[0] if filters.after else 0:d}, {filters.limit:d}"
 
 
-def ranking(filters: Filters, rows: list[Row], notes: Sequence[str] = ()) -> Page:
+def ranking(filters: Filters, rows: Sequence[Kind], notes: Sequence[str] = ()) -> Page[Kind]:
     passed = len(rows) + (filters.after[0] if filters.after else 0)
     return Page(rows, (passed, 0) if len(rows) == filters.limit else None, notes)
 
@@ -102,7 +103,7 @@ class Questions:
         is_running = f"running_in GLOBAL IN ({alive}) AND {int(since <= time.time() * 1e6)}"
         return f"SELECT path_id, newest, newest_id FROM ({latest}) WHERE newest >= {since:d} OR ({is_running})"
 
-    def _latest(self, filters: Filters, source: str) -> Page:
+    def _latest(self, filters: Filters, source: str) -> Page[Row]:
         """`source` has `time` and `id`. The keys are found without the lines, which are most of the store."""
         keys, room = [], filters.limit
         while True:  # Copies and a multipath's parts take up rows, and DISTINCT would hold every key in memory.
@@ -129,22 +130,40 @@ class Questions:
         moment, last_id = filters.after
         return [f"time <= {moment:d}", f"time < {moment:d} OR id < {last_id:d}"]
 
-    def _events(self, filters: Filters, kinds: Sequence[str], *paths: str) -> Page:
+    def _events(self, filters: Filters, kinds: Sequence[str], *paths: str) -> Page[Row]:
         return self._latest(
             filters, self._source(filters, kinds, *self._on_places(filters, paths), *self._after(filters))
         )
 
-    def flows(self, filters: Filters) -> Page:
+    def beyond(self, filters: Filters) -> list[str]:
+        """A note on what is dated after a range that ends now."""
+        if not filters.ends_now:
+            return []
+        window = last_window(self._engine, 2**32 - 1)
+        if (window + 1) * WINDOW <= filters.end:
+            return []
+        later, lasts = tuple(in_range(filters.end + 1, None)), []
+        for name, more in (("events", "1"), ("traffic", "1"), ("link_counts", f"hour >= {filters.end // HOUR}")):
+            source = f"FROM {table(self._engine, name)} {where(*later, more)}"
+            lasts += [last for (last,) in decode_rows(self._engine.native(f"SELECT max(time) {source}")) if last]
+        if not lasts:
+            return []
+        return [
+            f"some events or counts are dated in the future, up to {time_text(max(lasts))}, and are left out; "
+            "check the clocks, or give a later `until`"
+        ]
+
+    def flows(self, filters: Filters) -> Page[Row]:
         if not filters.active:
             return self._events(filters, _counted(filters), "path_id")
         active = self._active(filters, *self._on_places(filters, ["path_id"]))
         keys = f"SELECT newest AS time, newest_id AS id FROM ({active})"
         return self._latest(filters, f"FROM ({keys}) {where(*self._after(filters))}")
 
-    def incomplete(self, filters: Filters) -> Page:
+    def incomplete(self, filters: Filters) -> Page[Row]:
         return self._events(filters, ["incomplete"], "path_id")
 
-    def changes(self, filters: Filters) -> Page:
+    def changes(self, filters: Filters) -> Page[Row]:
         conditions = [*self._on_places(filters, ["path_id", "previous_id"]), *self._after(filters)]
         if filters.left or filters.joined:
             had, has = ("previous_id", "path_id")[:: 1 if filters.left else -1]
@@ -154,12 +173,12 @@ class Questions:
             conditions += [f"{had} GLOBAL IN {on_link}", f"{has} GLOBAL NOT IN {on_link}"]
         return self._latest(filters, self._source(filters, ["changed"], *conditions))
 
-    def reroutes(self, filters: Filters) -> Page:
+    def reroutes(self, filters: Filters) -> Page[RerouteRow]:
         conditions = *on_flows(filters), *self._on_places(filters, ["path_id", "previous_id"])
         rows, notes = group_changes(read_changes(self._engine, filters.since, filters.until, *conditions))
         return ranking(filters, rows[filters.after[0] if filters.after else 0 :][: filters.limit], notes)
 
-    def events_by_step(self, filters: Filters, step: int) -> dict[int, Row]:
+    def events_by_step(self, filters: Filters, step: int) -> dict[int, dict[str, int]]:
         """How many flows were confirmed, changed their path, and gave none."""
         kinds = {"flows": "confirmed", "changes": "changed", "incomplete": "incomplete"}
         places = self._on_places(filters, ["path_id", "previous_id"])
@@ -189,7 +208,7 @@ class Questions:
         hops = f"SELECT path_id, any(path) AS hops {self._paths(filters, is_filtered)} GROUP BY path_id"
         return f"SELECT hops, weight, latest FROM ({hops}) AS known ALL INNER JOIN ({counts}) AS used USING path_id"
 
-    def paths(self, filters: Filters) -> Page:
+    def paths(self, filters: Filters) -> Page[PathRow]:
         """`share` is among all flows between the same first and last switch, whichever way they went."""
         by_ends = (
             "SELECT groupArray(hops) AS all_hops, groupArray(weight) AS weights, groupArray(latest) AS latests, "
@@ -202,15 +221,15 @@ class Questions:
             f"ORDER BY flows DESC, switches {slice_of(filters)}"
         )
         rows = [
-            {
-                "path": list(map(int, row["switches"])),
-                "flows": int(row["flows"]),
-                "share": round(int(row["flows"]) / int(row["total"]), 5),
-                "last": time_text(row["last"]),
-            }
+            PathRow(
+                path=list(map(int, row["switches"])),
+                flows=int(row["flows"]),
+                share=round(int(row["flows"]) / int(row["total"]), 5),
+                last=time_text(int(row["last"])),
+            )
             for row in found
         ]
-        return ranking(filters, rows, add_volumes(self._engine, filters, rows, "path"))
+        return ranking(filters, rows, add_volumes(self._engine, filters, rows))
 
     def flows_by_link(self, filters: Filters) -> str:
         """The SQL for rows of `near`, `far`, `flows` and `last`."""
@@ -223,20 +242,20 @@ class Questions:
         """The SQL for the switches at which paths begin or end."""
         return f"SELECT DISTINCT arrayJoin([path[1], path[-1]]) {self._paths(filters, is_filtered=False)}"
 
-    def links(self, filters: Filters, with_volumes: bool = True) -> Page:
+    def links(self, filters: Filters, with_volumes: bool = True) -> Page[LinkRow]:
         found = self._engine.query(f"{self.flows_by_link(filters)} ORDER BY flows DESC, near, far {slice_of(filters)}")
         rows = [
-            {"link": [int(row["near"]), int(row["far"])], "flows": int(row["flows"]), "last": time_text(row["last"])}
+            LinkRow(link=[int(row["near"]), int(row["far"])], flows=int(row["flows"]), last=time_text(int(row["last"])))
             for row in found
         ]
-        return ranking(filters, rows, add_volumes(self._engine, filters, rows, "link") if with_volumes else ())
+        return ranking(filters, rows, add_volumes(self._engine, filters, rows) if with_volumes else ())
 
-    def switches(self, filters: Filters) -> Page:
+    def switches(self, filters: Filters) -> Page[SwitchRow]:
         """`tier` is how near the end of a path each has been seen: 0 for one that has hosts."""
         depth = "least(indexOf(hops, hop), indexOf(reverse(hops), hop)) - 1"
         found = self._engine.query(
             f"SELECT hop, sum(weight) AS flows, min({depth}) AS tier FROM ({self._by_path(filters)}) "
             f"ARRAY JOIN arrayDistinct(hops) AS hop GROUP BY hop ORDER BY flows DESC, hop {slice_of(filters)}"
         )
-        rows = [{"switch": int(row["hop"]), "flows": int(row["flows"]), "tier": int(row["tier"])} for row in found]
+        rows = [SwitchRow(switch=int(row["hop"]), flows=int(row["flows"]), tier=int(row["tier"])) for row in found]
         return ranking(filters, rows)

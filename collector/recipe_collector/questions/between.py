@@ -1,12 +1,14 @@
 """The ways between two addresses, in both directions and hop by hop."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Literal
 
-from recipe_collector.questions.answers import Row
-from recipe_collector.questions.asking import Page, Questions
+from recipe_collector.questions.asking import Questions
 from recipe_collector.questions.filters import Filters
+from recipe_collector.questions.rows import CountRow, HopRow, Page, PathRow
 from recipe_collector.questions.witnessed import Witnessed
 from recipe_common.errors import UsageError
 
@@ -18,29 +20,34 @@ _UNSEEN = {
 }
 
 
-def between(questions: Questions, witnessed: Witnessed, filters: Filters) -> Page:
+def between(questions: Questions, witnessed: Witnessed, filters: Filters) -> Page[HopRow]:
     """A row for each link of each path, parallel ones too. A path of one switch is its own `link`."""
     if not filters.src or not filters.dst:
         raise UsageError("give two addresses or prefixes, as `src` and `dst`")
     there = replace(filters, active=True, limit=_MOST_WAYS)
-    ways = {
+    ways: dict[Literal["there", "back"], Sequence[PathRow]] = {
         "there": questions.paths(there).rows,
         "back": questions.paths(replace(there, src=there.dst, dst=there.src)).rows,
     }
-    links = {link for paths in ways.values() for way in paths for link in pairwise(way["path"])}
+    links = {link for paths in ways.values() for way in paths for link in pairwise(way.path)}
     on_them = " OR ".join(f"(near = {near:d} AND far = {far:d})" for near, far in sorted(links))
-    counts = defaultdict(list)
+    counts: dict[tuple[int, ...], list[CountRow | None]] = defaultdict(list)
     for row in witnessed.counts_at(replace(filters, limit=8 * len(links)), [on_them]) if links else ():
-        counts[tuple(row["link"])].append(row)
+        counts[tuple(row.link)].append(row)
 
-    rows: list[Row] = [
-        {"direction": direction, "way": number, "flows": way["flows"], "hop": hop}
-        | {"link": list(link)}
-        | {name: counted.get(name) for name in _OF_A_HOP}
+    rows = [
+        HopRow(
+            direction=direction,
+            way=number,
+            flows=way.flows,
+            hop=hop,
+            link=list(link),
+            **{name: getattr(counted, name) for name in _OF_A_HOP if counted},
+        )
         for direction, paths in ways.items()
         for number, way in enumerate(paths, 1)
-        for hop, link in enumerate(list(pairwise(way["path"])) or [tuple(way["path"])], 1)
-        for counted in counts.get(link, [{}])
+        for hop, link in enumerate(list(pairwise(way.path)) or [tuple(way.path)], 1)
+        for counted in counts.get(link, [None])
     ]
     notes = [_UNSEEN[direction] for direction, paths in ways.items() if not paths]
     notes += [f"these are the {_MOST_WAYS} busiest ways; give a port"] * any(

@@ -1,16 +1,18 @@
 """How much `blame` has looked at, and what it could not see. Its silence means no more than this."""
 
+from collections.abc import Sequence
+
 from recipe_collector import limits
-from recipe_collector.questions.answers import Row
+from recipe_collector.network.snapshot import Network, names_of
 from recipe_collector.questions.asking import Questions
-from recipe_collector.questions.conditions import in_range, where
 from recipe_collector.questions.filters import Filters
 from recipe_collector.questions.names import Names
-from recipe_collector.questions.network import Network
-from recipe_collector.questions.witnessed import counts_between, span_of
+from recipe_collector.questions.rows import Coverage
+from recipe_collector.questions.witnessed import UNUSUAL, span_of
+from recipe_collector.store.conditions import counts_between, in_range, where
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.native import decode_blocks
-from recipe_collector.store.schema import table
+from recipe_collector.store.tables import table
 from recipe_common.console import spell
 from recipe_events.reports import BLIND_PORTS
 
@@ -25,8 +27,8 @@ def _some(count: int, thing: str) -> str:
 
 def counted_lately(network: Network, since: int, until: int) -> int:
     """Where a range must begin, so that all its counts can be added up at once."""
-    interval = max(min((agent.about.interval or 10 for agent in network.agents()), default=10), 1)
-    return max(since, until - round(_MOST_ROWS * interval / max(len(network.pairing.links.all()), 1) * 1e6))
+    interval = max(min((agent.about.interval or 10 for agent in network.switches), default=10), 1)
+    return max(since, until - round(_MOST_ROWS * interval / max(network.links, 1) * 1e6))
 
 
 def _counted(engine: Engine, since: int, until: int) -> tuple[dict[tuple[int, int], int], int]:
@@ -44,35 +46,39 @@ def _total(engine: Engine, name: str, sums: str, *conditions: str) -> list[int]:
 
 def _blind_ports(network: Network) -> list[str]:
     """Those that face a switch, or might."""
-    owners, found = network.pairing.agents.owners, dict[str, list[str]]()
-    for agent in network.agents("reporting"):
+    owners, found = network.wiring.owners, dict[str, list[str]]()
+    for agent in network.that_are("reporting"):
         for port in agent.about.ports:
-            faces_switch = any(owners.get(mac, agent) is not agent for mac in port.neighbours)
+            faces_switch = any(owners.get(mac, agent.about.id) != agent.about.id for mac in port.neighbours)
             is_tunnel = port.blind == "no_ethernet" and port.addresses
             why = BLIND_PORTS.get(port.blind, port.blind) if faces_switch or is_tunnel else ""
             if port.is_full:
                 why = "it has too many neighbours"
-            elif port.neighbours and network.pairing.agents.is_shared(port.mac) and port.addresses:
+            elif port.neighbours and port.mac in network.wiring.shared_macs and port.addresses:
                 why = "another switch has its MAC address"
             if why:
                 found.setdefault(why, []).append(f"{port.name} of {agent.about.name}")
     return [f"Not all is counted on {spell(sorted(ports), _SHOWN)}: {why}." for why, ports in found.items()]
 
 
-def coverage(engine: Engine, network: Network, questions: Questions, names: Names, filters: Filters) -> Row:
+def coverage(
+    engine: Engine, network: Network, questions: Questions, names: Names, filters: Filters, warnings: Sequence[str]
+) -> Coverage:
     since, until = span_of(network, filters)
-    agents = network.agents()
+    agents = network.switches
     counted_since = counted_lately(network, since, until)
     counted, sent = _counted(engine, counted_since, until)
     lately = f" in the last {round((until - counted_since) / 6e7)} minutes alone" * (counted_since > since)
     inferring = in_range(since if filters.since is not None or agents else None, filters.until)
     sums = "uniqIf(path_id, data_packets > 0) AS paths, sum(data_packets) AS seen, sum(packets) AS arrived"
     paths, tcp_packets, arrived = _total(engine, "traffic", sums, *inferring)
-    (meant,) = _total(engine, "drops", "sum(packets) AS meant", "is_odd = 0", *in_range(since, until))
+    (meant,) = _total(
+        engine, "drops", "sum(packets) AS meant", "is_odd IN (0, 1)", f"{UNUSUAL} = 0", *in_range(since, until)
+    )
     used = questions.links(Filters(counted_since, filters.until, limit=limits.ROWS), with_volumes=False).rows
-    links = {(row["link"][0], row["link"][1]) for row in used} | counted.keys()
+    links = {(row.link[0], row.link[1]) for row in used} | counted.keys()
     uncounted = sorted(link for link in links if not counted.get(link))
-    telling = [agent for agent in network.agents("reporting") if not agent.about.drops_unknown]
+    telling = [agent for agent in network.that_are("reporting") if not agent.about.drops_unknown]
     compared, watched = sum(counted.values()), sum(map(bool, counted.values()))
 
     seen = [f"Counted {_some(compared, 'packet')} on {_some(watched, 'link')}{lately}, at both ends."] * bool(watched)
@@ -82,7 +88,7 @@ def coverage(engine: Engine, network: Network, questions: Questions, names: Name
     seen += [f"Looked for TCP's losses in {_some(tcp_packets, 'packet')} on {_some(paths, 'path')}."] * bool(
         tcp_packets
     )
-    unseen = [f"{warning[0].upper()}{warning[1:]}." for warning in network.warnings()]
+    unseen = [f"{warning[0].upper()}{warning[1:]}." for warning in warnings]
     if not agents:
         unseen.append(f"No agent reports, so no link is counted: {_UNCOUNTED}. Give the agents' files a `collector`.")
     elif uncounted:
@@ -92,23 +98,23 @@ def coverage(engine: Engine, network: Network, questions: Questions, names: Name
         unseen.append(
             f"{_some(len(uncounted), 'link')} in use went uncounted ({spell(list(shown), _SHOWN)}): {_UNCOUNTED}."
         )
-    if blind := sorted(agent.about.name for agent in network.agents("reporting") if agent.about.drops_unknown):
-        unseen.append(f"{spell(blind, _SHOWN)} cannot tell what they drop; `agents` says why.")
-    if stopped := sorted(agent.about.name for agent in network.agents("stopped")):
-        unseen.append(f"The agents of {spell(stopped, _SHOWN)} were stopped.")
+    if blind := [agent for agent in network.that_are("reporting") if agent.about.drops_unknown]:
+        unseen.append(f"{names_of(blind)} cannot tell what they drop; `agents` says why.")
+    if stopped := network.that_are("stopped"):
+        unseen.append(f"The agents of {names_of(stopped)} were stopped.")
     unseen += _blind_ports(network)
     if not tcp_packets:
         unseen.append("No decoder with --traffic has seen TCP data, so the hosts' own links are not watched.")
-    return {
-        "links_counted": watched,
-        "links_uncounted": len(uncounted),
-        "packets_sent": sent,
-        "packets_compared": compared,
-        "switches_telling_drops": len(telling),
-        "meant_drops": meant if telling or meant else None,
-        "paths_with_tcp": paths,
-        "tcp_packets": tcp_packets,
-        "other_packets": arrived - tcp_packets if arrived >= tcp_packets else 0,
-        "seen": seen or ["Nothing was looked at."],
-        "unseen": unseen,
-    }
+    return Coverage(
+        links_counted=watched,
+        links_uncounted=len(uncounted),
+        packets_sent=sent,
+        packets_compared=compared,
+        switches_telling_drops=len(telling),
+        meant_drops=meant if telling or meant else None,
+        paths_with_tcp=paths,
+        tcp_packets=tcp_packets,
+        other_packets=arrived - tcp_packets if arrived >= tcp_packets else 0,
+        seen=seen or ["Nothing was looked at."],
+        unseen=unseen,
+    )

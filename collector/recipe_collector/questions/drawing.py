@@ -5,18 +5,18 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from recipe_collector.errors import StoreError
+from recipe_collector.network.snapshot import Network
 from recipe_collector.questions.answers import Row
 from recipe_collector.questions.asking import Questions
-from recipe_collector.questions.conditions import where
 from recipe_collector.questions.coverage import counted_lately
 from recipe_collector.questions.filters import Filters
 from recipe_collector.questions.names import Names
-from recipe_collector.questions.network import Network
 from recipe_collector.questions.volumes import by_link
-from recipe_collector.questions.witnessed import counts_between, span_of
+from recipe_collector.questions.witnessed import span_of
+from recipe_collector.store.conditions import counts_between, where
 from recipe_collector.store.engines import Engine, within
 from recipe_collector.store.native import decode_blocks
-from recipe_collector.store.schema import table
+from recipe_collector.store.tables import table
 from recipe_topology.layout import Point, settled_positions
 from recipe_topology.model import Topology
 
@@ -69,21 +69,21 @@ def _shape(topology: Topology | None, names: Names, seen: set[Link], ends: set[i
 
 
 class Drawing:
-    def __init__(self, engine: Engine, network: Network, questions: Questions) -> None:
-        self._engine, self._network, self._questions = engine, network, questions
+    def __init__(self, engine: Engine, questions: Questions) -> None:
+        self._engine, self._questions = engine, questions
         self._shape, self._turn = _Shape(None, set(), set(), {}), threading.Lock()
 
     def _by_link(self, select: str) -> dict[Link, list[int]]:
         columns = decode_blocks(self._engine.native(select + within(_SECONDS)))
         return {(near, far): rest for near, far, *rest in zip(*(column.tolist() for column in columns), strict=True)}
 
-    def _figures(self, filters: Filters, notes: list[str]) -> dict[str, dict[Link, Any]]:
+    def _figures(self, network: Network, filters: Filters, notes: list[str]) -> dict[str, dict[Link, Any]]:
         """For each direction that has any."""
         figures: dict[str, dict[Link, Any]] = {name: {} for name in _FIGURES}
         try:
-            if self._network.agents():
-                since, until = span_of(self._network, filters)
-                if (start := counted_lately(self._network, since, until)) > since:
+            if network.switches:
+                since, until = span_of(network, filters)
+                if (start := counted_lately(network, since, until)) > since:
                     notes.append(
                         f"the links' colours are of the range's last {round((until - start) / 6e7)} minutes alone"
                     )
@@ -114,10 +114,10 @@ class Drawing:
                 self._shape = _shape(topology, names, seen | (shape.links - shape.known), ends)
             return self._shape
 
-    def of(self, names: Names, filters: Filters) -> Row:
+    def of(self, network: Network, names: Names, filters: Filters) -> Row:
         """`links` has columns. Each link is there once, with its figures in both directions."""
         notes: list[str] = []
-        figures = self._figures(filters, notes)
+        figures = self._figures(network, filters, notes)
         seen = {(min(link), max(link)) for name in ("flows", "bytes") for link in figures[name] if link[0] != link[1]}
         ends = {
             end
@@ -125,7 +125,7 @@ class Drawing:
             for end in column.tolist()
             if end
         }
-        shape = self._shape_for(names.topology or self._network.wiring().topology, names, seen, ends)
+        shape = self._shape_for(names.topology or network.wiring.topology, names, seen, ends)
         links, places = sorted(shape.links), {switch: place for place, switch in enumerate(shape.switches)}
         columns: Row = {end: [places[link[number]] for link in links] for number, end in enumerate(("one", "other"))}
         for name, by_direction in figures.items():

@@ -1,6 +1,7 @@
 """What a question is limited to. Every filter becomes numbers here, so no user's text reaches SQL."""
 
 import re
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -9,6 +10,7 @@ from ipaddress import ip_network
 from recipe_collector import limits
 from recipe_collector.intake.columns import address_bytes
 from recipe_collector.questions.names import Names
+from recipe_collector.questions.rows import Position
 from recipe_collector.questions.times import parse_range
 from recipe_common.errors import UsageError
 from recipe_events.fields import Field, Form
@@ -17,7 +19,6 @@ from recipe_events.flows import FILTER_FIELDS
 _MOST_SWITCHES = 16
 
 Span = tuple[bytes, bytes]  # The first address and the last.
-Position = tuple[int, int]  # The time and ID of an event, or how many rows of a ranking have been given.
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,16 @@ class Filters:
     after: Position | None = None
     left: tuple[int, int] | None = None  # Changes that took a flow off this link, or onto the next.
     joined: tuple[int, int] | None = None
+    ends_now: bool = False  # Nobody has asked for this `until`.
+
+    @property
+    def end(self) -> int:
+        return now_at_most() if self.until is None else self.until
+
+
+def now_at_most() -> int:
+    """A sender's clock may be a little ahead, and still be right."""
+    return round((time.time() + limits.AHEAD_SECONDS) * 1e6)
 
 
 def cursor_of(filters: Filters, position: Position) -> str:
@@ -101,7 +112,7 @@ def parse_filters(
     links = [(names.id_of(ends[0]), names.id_of(ends[1])) if ends else None for ends in (link, left, joined)]
     return Filters(
         first,
-        last,
+        max(now_at_most(), first or 0) if last is None else last,
         [names.id_of(switch) for switch in through],
         links[0],
         _span(src) if src else None,
@@ -115,4 +126,5 @@ def parse_filters(
         after,
         links[1],
         links[2],
+        ends_now=last is None,
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 class FindingKind(NamedTuple):
     """The first two are its words for what the place does and did, and `check` says what to do about it.
 
-    {loss} is a percentage, {delay} a time, {where} the place with its ports, and any other name a field of the row.
+    {loss} is a percentage, {delay} a time, {where} the place with its ports, and {times} how often it happened.
     """
 
     doing: str
@@ -70,16 +70,10 @@ FINDING_KINDS = {
 }
 
 
-class PlaceKind(NamedTuple):
-    """`text` has the row's fields in braces, with names for IDs."""
-
-    text: str
-    is_in_network: bool
-
-
-PLACE_KINDS = {
-    "link": PlaceKind("link {link}", is_in_network=True),
-    "switch": PlaceKind("switch {switch}", is_in_network=True),
-    "hosts": PlaceKind("{hosts} behind {switch}", is_in_network=False),
-    "host": PlaceKind("host {host}", is_in_network=False),
+PLACE_TEXTS = {
+    "link": "link {}",
+    "switch": "switch {}",
+    "senders": "senders behind {}",
+    "receivers": "receivers behind {}",
+    "host": "host {}",
 }

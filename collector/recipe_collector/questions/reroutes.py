@@ -5,8 +5,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from recipe_collector.questions.answers import Row, time_text
-from recipe_collector.questions.moves import MOST_CHANGES, TICK, Change, Link
+from recipe_collector.findings.moves import MOST_CHANGES, TICK, Change, Link
+from recipe_collector.questions.rows import RerouteRow
+from recipe_collector.questions.times import time_text
 
 _GAP = 10 * 10**6  # A flow shows its change with its next packets, so one reroute's changes straggle.
 TOO_MANY = "there are too many changes to group them all, so these are the latest; narrow the time range"
@@ -67,20 +68,20 @@ def _choose(changes: Sequence[Change]) -> Iterator[tuple[_Burst, bool]]:
                 unexplained[place] = 0
 
 
-def group_changes(latest_first: Sequence[Change]) -> tuple[list[Row], list[str]]:
+def group_changes(latest_first: Sequence[Change]) -> tuple[list[RerouteRow], list[str]]:
     """The latest first, and any notes."""
     changes = latest_first[::-1]
     chosen = sorted(_choose(changes), key=lambda found: (-found[0].members[0], found[0].link))
     times = Counter((burst.link, burst.has_left) for burst, _ in chosen)
     rows = [
-        {
-            "first": time_text(changes[burst.members[0]].time),
-            "last": time_text(changes[burst.members[-1]].time + TICK - 1),
-            "flows": sum(changes[place].flows for place in burst.members),
-            "move": "left" if burst.has_left else "came back to" if is_return else "moved onto",
-            "link": list(burst.link),
-            "times": times[burst.link, burst.has_left],
-        }
+        RerouteRow(
+            first=time_text(changes[burst.members[0]].time),
+            last=time_text(changes[burst.members[-1]].time + TICK - 1),
+            flows=sum(changes[place].flows for place in burst.members),
+            move="left" if burst.has_left else "came back to" if is_return else "moved onto",
+            link=list(burst.link),
+            times=times[burst.link, burst.has_left],
+        )
         for burst, is_return in chosen
     ]
     return rows, [TOO_MANY] * (len(changes) >= MOST_CHANGES)

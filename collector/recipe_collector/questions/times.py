@@ -1,4 +1,4 @@
-"""Times as people type them. All are in UTC, unless they have an offset."""
+"""Times as people type them, and as answers give them. All are in UTC, unless they have an offset."""
 
 import re
 from datetime import UTC, datetime, time, timedelta
@@ -15,6 +15,11 @@ _UNITS = {
 _AMOUNT = r"([0-9]{1,9}(?:\.[0-9]{1,6})?) ?([a-z]+) ?"
 _DAYS_BACK = {"today": 0, "yesterday": 1}
 _LONGEST = 60
+_EPOCH = datetime(1970, 1, 1)
+
+
+def time_text(microseconds: int) -> str:
+    return (_EPOCH + timedelta(0, 0, microseconds)).isoformat(timespec="microseconds") + "Z"
 
 
 def _seconds_ago(words: str) -> float | None:

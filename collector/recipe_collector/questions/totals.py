@@ -2,18 +2,17 @@
 
 import threading
 import time
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from recipe_collector.pairing.links import HOUR
-from recipe_collector.pairing.stage import Pairing
-from recipe_collector.questions.conditions import where
-from recipe_collector.questions.witnessed import counts_between
+from recipe_collector.store.conditions import HOUR, counts_between, where
+from recipe_collector.store.editions import WINDOW, News, read_editions
 from recipe_collector.store.engines import LONG_SECONDS, Engine, within
 from recipe_collector.store.native import decode_blocks
-from recipe_collector.store.schema import table
+from recipe_collector.store.tables import table
 
 MINUTE = 60 * 10**6
 _COLUMNS = {
@@ -41,15 +40,21 @@ def sum_counts(engine: Engine, span: tuple[int, int], step: int, links: Sequence
 class NetworkTotals:
     """By the minute, an hour at a time."""
 
-    def __init__(self, engine: Engine, pairing: Pairing) -> None:
-        self._engine, self._pairing, self._turn = engine, pairing, threading.Lock()
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._turn = engine, threading.Lock()
         self._hours: dict[int, tuple[int, Sums]] = {}  # Each with its edition.
 
-    def _is_fresh(self, hour: int) -> bool:
-        return hour in self._hours and self._hours[hour][0] == self._pairing.editions[hour]
+    def _editions(self) -> Counter[int]:
+        """Of the hours that have counts."""
+        by_hour = Counter[int]()
+        for (_, window), edition in read_editions(self._engine, News.REPORTS).items():
+            by_hour[window * WINDOW // HOUR] += edition
+        return by_hour
 
-    def _add_up(self, hour: int, seconds: float = 0) -> None:
-        edition = self._pairing.editions[hour]
+    def _is_fresh(self, hour: int, edition: int) -> bool:
+        return hour in self._hours and self._hours[hour][0] == edition
+
+    def _add_up(self, hour: int, edition: int, seconds: float = 0) -> None:
         sums = sum_counts(self._engine, (hour * HOUR, (hour + 1) * HOUR - 1), MINUTE, seconds=seconds)
         with self._turn:
             self._hours.pop(hour, None)
@@ -59,19 +64,21 @@ class NetworkTotals:
 
     def warm(self) -> None:
         """One of the last day's whole hours."""
-        now = round(time.time() * 1e6 - MINUTE) // HOUR
-        waiting = (hour for hour in range(now - 1, now - _WARM_HOURS, -1) if not self._is_fresh(hour))
-        if self._pairing.agents.all() and (hour := next(waiting, None)):
-            self._add_up(hour, LONG_SECONDS)
+        now, editions = round(time.time() * 1e6 - MINUTE) // HOUR, self._editions()
+        for hour in range(now - 1, now - _WARM_HOURS, -1):
+            if hour in editions and not self._is_fresh(hour, editions[hour]):
+                self._add_up(hour, editions[hour], LONG_SECONDS)
+                return
 
     def between(self, since: int, until: int) -> tuple[Sums, bool]:
         """And whether that is all: the rest is added up by the next questions."""
-        first = min((agent.first_seen for agent in self._pairing.agents.all()), default=until) - HOUR
-        deadline, parts = time.monotonic() + _PATIENCE_SECONDS, [np.zeros(0, SUMS)]
-        for hour in range(until // HOUR, max(max(since, first) // HOUR - 1, until // HOUR - _KEPT_HOURS), -1):
-            if not self._is_fresh(hour):
+        deadline, parts, editions = time.monotonic() + _PATIENCE_SECONDS, [np.zeros(0, SUMS)], self._editions()
+        for hour in sorted((hour for hour in editions if since // HOUR <= hour <= until // HOUR), reverse=True)[
+            :_KEPT_HOURS
+        ]:
+            if not self._is_fresh(hour, editions[hour]):
                 if time.monotonic() > deadline:
                     return np.concatenate(parts), False
-                self._add_up(hour)
+                self._add_up(hour, editions[hour])
             parts.append(self._hours.get(hour, (0, parts[0]))[1])
         return np.concatenate(parts), True

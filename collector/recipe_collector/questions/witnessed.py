@@ -1,22 +1,23 @@
 """What the switches have counted and dropped, as questions."""
 
-import json
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-from recipe_collector.pairing.agents import SAVE_EVERY
-from recipe_collector.pairing.links import HOUR
-from recipe_collector.questions.answers import Row, time_text
-from recipe_collector.questions.asking import Page, ranking, slice_of
-from recipe_collector.questions.conditions import in_range, where
+import msgspec
+
+from recipe_collector.network.agents import SAVE_EVERY
+from recipe_collector.network.snapshot import Network, names_of
+from recipe_collector.network.ways import Ways
+from recipe_collector.questions.asking import ranking, slice_of
 from recipe_collector.questions.filters import Filters
-from recipe_collector.questions.network import Network
-from recipe_collector.questions.ways import Ways
+from recipe_collector.questions.rows import CountRow, DropRow, FlowRow, Page
+from recipe_collector.questions.times import time_text
+from recipe_collector.store.conditions import HOUR, counts_between, in_range, where
 from recipe_collector.store.engines import Engine
-from recipe_collector.store.schema import table
-from recipe_common.console import spell
+from recipe_collector.store.tables import table
+from recipe_events.reports import DroppedFlow
 
-FLOW_KEYS = "src", "dst", "proto", "sport", "dport"
+UNUSUAL = "is_odd * (1 - is_from_host)"  # For `drops`.
 _NO_AGENTS = "no agent has reported, so this is not known; give the agents' files a `collector`"
 _TRACED_ROWS = 200  # Further rows' flows come without their way, which takes a search.
 
@@ -24,15 +25,11 @@ _TRACED_ROWS = 200  # Further rows' flows come without their way, which takes a 
 def span_of(network: Network, filters: Filters) -> tuple[int, int]:
     """Without `since`, the last hour that has reports."""
     now = round(time.time() * 1e6)
-    seen = max((agent.seen for agent in network.agents()), default=now)
-    latest = min(seen + SAVE_EVERY, max(seen, now))
-    until = latest if filters.until is None else min(filters.until, latest)
-    return max(until - HOUR, 0) if filters.since is None else filters.since, until
-
-
-def counts_between(since: int, until: int, odd: str = "0, 1") -> Iterator[str]:
-    """For `link_counts`, so that its index serves."""
-    yield from (f"is_odd IN ({odd})", f"hour BETWEEN {since // HOUR:d} AND {until // HOUR:d}", *in_range(since, until))
+    seen = max((switch.seen for switch in network.switches), default=now)
+    latest = min(seen + SAVE_EVERY, max(seen, now), filters.end)
+    return max(
+        latest - HOUR, 0
+    ) if filters.since is None else filters.since, latest if filters.ends_now else filters.end
 
 
 def at_places(filters: Filters) -> list[str]:
@@ -61,26 +58,35 @@ def dropped_at(filters: Filters) -> list[str]:
     return places
 
 
-def flows_in(ways: Ways | None, flows: str, switch: int, came_from: int) -> list[Row]:
+def _flows_in(ways: Ways | None, flows: str, switch: int, came_from: int) -> list[FlowRow]:
     """From the `flows` of a row of `drops`."""
     return [
-        {key: flow[key] for key in FLOW_KEYS} | {"path": ways.of(flow, switch, came_from) if ways else None}
-        for flow in json.loads(flows)
+        FlowRow(
+            src=one.src,
+            dst=one.dst,
+            proto=one.proto,
+            sport=one.sport,
+            dport=one.dport,
+            path=ways.of(one, switch, came_from) if ways else None,
+        )
+        for one in msgspec.json.decode(flows, type=list[DroppedFlow])
     ]
 
 
 class Witnessed:
+    """For one question."""
+
     def __init__(self, engine: Engine, network: Network) -> None:
         self._engine, self._network = engine, network
 
     def _notes(self) -> list[str]:
-        return [*self._network.warnings(), *[_NO_AGENTS] * (not self._network.agents())]
+        return [] if self._network.switches else [_NO_AGENTS]
 
-    def counts(self, filters: Filters) -> Page:
+    def counts(self, filters: Filters) -> Page[CountRow]:
         """The links that lost most, and then the busiest."""
         return ranking(filters, self.counts_at(filters, at_places(filters)), self._notes())
 
-    def counts_at(self, filters: Filters, places: Sequence[str]) -> list[Row]:
+    def counts_at(self, filters: Filters, places: Sequence[str]) -> list[CountRow]:
         span = span_of(self._network, filters)
         ends = ", ".join(f"any({name}) AS the_{name}" for name in ("near", "far", "near_port", "far_port"))
         sums = ", ".join(f"sum({name}) AS all_{name}" for name in ("packets", "bytes", "judged", "lost", "is_timed"))
@@ -94,22 +100,26 @@ class Witnessed:
         for row in found:
             judged, lost, extra, trip = (max(int(row[name]), 0) for name in ("all_judged", "all_lost", "extra", "trip"))
             rows.append(
-                {
-                    "link": [int(row["the_near"]), int(row["the_far"])],
-                    "ports": [row["the_near_port"], row["the_far_port"]],
-                }
-                | {"packets": int(row["all_packets"]), "bytes": int(row["all_bytes"]), "compared": judged}
-                | {"lost": lost if judged or lost else None, "loss": min(lost / judged, 1) if judged else None}
-                | {"delay": (trip // 2 + extra) / 1e6 if trip else None, "last": time_text(row["last"])}
-                | {"extra_delay": extra / 1e6 if int(row["all_is_timed"]) else None}
+                CountRow(
+                    link=[int(row["the_near"]), int(row["the_far"])],
+                    ports=[row["the_near_port"], row["the_far_port"]],
+                    packets=int(row["all_packets"]),
+                    bytes=int(row["all_bytes"]),
+                    compared=judged,
+                    lost=lost if judged or lost else None,
+                    loss=min(lost / judged, 1) if judged else None,
+                    delay=(trip // 2 + extra) / 1e6 if trip else None,
+                    last=time_text(int(row["last"])),
+                    extra_delay=extra / 1e6 if int(row["all_is_timed"]) else None,
+                )
             )
         return rows
 
-    def drops(self, filters: Filters) -> Page:
+    def drops(self, filters: Filters) -> Page[DropRow]:
         """The most first."""
         keys = "switch, reason, kernel_reason, kernel_function, port, out_port"
         found = self._engine.query(
-            f"SELECT {keys}, sum(packets) AS dropped, sum(packets * is_odd) AS odd, min(time - length) AS first, "
+            f"SELECT {keys}, sum(packets) AS dropped, sum(packets * {UNUSUAL}) AS odd, min(time - length) AS first, "
             f"max(time) AS last, argMax(flows, time) AS some, any(peer) AS beyond "
             f"FROM {table(self._engine, 'drops')} FINAL "
             f"{where('is_odd IN (0, 1)', *in_range(*span_of(self._network, filters)), *dropped_at(filters))} "
@@ -119,12 +129,20 @@ class Witnessed:
         for number, row in enumerate(found):
             switch, came_from = int(row["switch"]), int(row["beyond"]) * (not row["out_port"])
             rows.append(
-                {"switch": switch, "port": row["port"] or None, "out_port": row["out_port"] or None}
-                | {"reason": row["reason"], "kernel_reason": row["kernel_reason"], "function": row["kernel_function"]}
-                | {"packets": int(row["dropped"]), "unusual": int(row["odd"])}
-                | {"first": time_text(max(int(row["first"]), 0)), "last": time_text(row["last"])}
-                | {"flows": flows_in(ways if number < _TRACED_ROWS else None, row["some"], switch, came_from)}
+                DropRow(
+                    switch=switch,
+                    port=row["port"] or None,
+                    out_port=row["out_port"] or None,
+                    reason=row["reason"],
+                    kernel_reason=row["kernel_reason"],
+                    function=row["kernel_function"],
+                    packets=int(row["dropped"]),
+                    unusual=int(row["odd"]),
+                    first=time_text(max(int(row["first"]), 0)),
+                    last=time_text(int(row["last"])),
+                    flows=_flows_in(ways if number < _TRACED_ROWS else None, row["some"], switch, came_from),
+                )
             )
-        blind = sorted(agent.about.name for agent in self._network.agents() if agent.about.drops_unknown)
-        unknown = [f"{spell(blind, 5)} cannot tell what they drop; `agents` says why"] * bool(blind)
+        blind = [switch for switch in self._network.switches if switch.about.drops_unknown]
+        unknown = [f"{names_of(blind)} cannot tell what they drop; `agents` says why"] if blind else []
         return ranking(filters, rows, self._notes() + unknown)

@@ -13,15 +13,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from recipe_collector.store.editions import News, announce, announce_everything
 from recipe_collector.store.engines import LONG_SECONDS, Engine, within
 from recipe_collector.store.retention import TIMED, UNDATED, sizes_by_day
-from recipe_collector.store.schema import DATABASE, MIGRATIONS, SHARDING, migrate, table
+from recipe_collector.store.schema import MIGRATIONS, migrate
+from recipe_collector.store.tables import DATABASE, SHARDING, table
 from recipe_common.errors import RecipeError
 
 VERSION = 1
 _MANIFEST = "manifest.json"
 _ROWS_IN_A_PART = 100_000
-_SAVED = [name for name in SHARDING if name != "reports"]  # Those are soon paired, and then in other tables.
+_WORKED_OUT_IN_A_PART = 1000  # Their rows are long.
+# Reports are soon paired, and then in other tables. `editions` is copied last, so that it knows of every row.
+_SAVED = ["editions", *(name for name in SHARDING if name not in ("editions", "reports", "writers"))]
 
 
 class _Pipe(io.RawIOBase):
@@ -39,13 +43,17 @@ class _Pipe(io.RawIOBase):
         return b"".join(pieces)
 
 
-def _slices(where: str, key: str, rows: int) -> list[str]:
-    count = -(-rows // _ROWS_IN_A_PART)
+def _slices(where: str, key: str, rows: int, rows_in_a_part: int) -> list[str]:
+    count = -(-rows // rows_in_a_part)
     return [f"{where} AND {key} % {count} = {rest}" for rest in range(count)] if count > 1 else [where]
 
 
 def _parts(engine: Engine, name: str) -> Iterator[str]:
     """Conditions that cut the table into parts of a bounded size."""
+    if name in ("findings", "incidents"):
+        found = engine.query(f"SELECT count() AS found FROM {table(engine, name)}")
+        yield from _slices("1", SHARDING[name], sum(int(row["found"]) for row in found), _WORKED_OUT_IN_A_PART)
+        return
     if name in UNDATED:
         yield "1"
         return
@@ -61,7 +69,7 @@ def _parts(engine: Engine, name: str) -> Iterator[str]:
             rows, end = rows + int(row["found"]), (int(row["moment"]) + 1) * 10**6
             if rows >= _ROWS_IN_A_PART // 2 or row is seconds[-1]:
                 span = f" AND time >= {first} AND time < {end}" * (name in TIMED)
-                yield from _slices(on_day + span, SHARDING[name], rows)
+                yield from _slices(on_day + span, SHARDING[name], rows, _ROWS_IN_A_PART)
                 first, rows = end, 0
 
 
@@ -69,7 +77,7 @@ def backup_of(engine: Engine) -> Iterator[bytes]:
     """In pieces. It has all that was acknowledged before its start."""
     pipe, tables = _Pipe(), {}
     with zipfile.ZipFile(pipe, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name in reversed(_SAVED):  # The paths last, so that each event in it has its own.
+        for name in reversed(_SAVED):  # So each event in it has its path.
             own = f"SELECT name FROM system.columns WHERE database = '{DATABASE}' AND table = '{name}'"
             columns, parts = [row["name"] for row in engine.query(own)], list[str]()
             for where in _parts(engine, name):
@@ -108,10 +116,13 @@ def restore(engine: Engine, archive: zipfile.ZipFile, manifest: dict[str, Any]) 
     if manifest["store"] > len(MIGRATIONS):
         raise RecipeError(f"the backup's store is of version {manifest['store']}; upgrade recipe-xdp")
     migrate(engine)
-    for name in filter(manifest["tables"].__contains__, _SAVED):
+    for name in filter(manifest["tables"].__contains__, [*_SAVED[1:], "editions"]):
         target = f"{table(engine, name)} ({', '.join(manifest['tables'][name]['columns'])})"
         for part in manifest["tables"][name]["parts"]:
             try:
                 engine.insert(target, archive.read(part))
             except RecipeError as error:
                 raise RecipeError(f"{error}; then restore it again, which counts nothing twice") from None
+    if "editions" not in manifest["tables"]:
+        announce_everything(engine)
+    announce(engine, {News.RESTORED: [0], News.BY_HAND: [0]})

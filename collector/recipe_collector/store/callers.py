@@ -9,7 +9,7 @@ import numpy as np
 from recipe_collector import limits
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.native import encode_block
-from recipe_collector.store.schema import table
+from recipe_collector.store.tables import table
 
 _MOST_DECODERS = limits.ROWS
 _FORGET_SECONDS = 3600

@@ -21,9 +21,7 @@ Row = dict[str, Any]
 USER_VARIABLE, PASSWORD_VARIABLE = "RECIPE_CLICKHOUSE_USER", "RECIPE_CLICKHOUSE_PASSWORD"
 
 _TIMED_OUT, _OUT_OF_MEMORY, _NO_SPACE, _TOO_LARGE_TO_DROP = (159, 160), 241, 243, 359
-_READERS = (
-    limits.QUESTIONS_AT_ONCE + 6
-)  # And health, metrics, a backup, pairing, the calls and retention, so that none waits.
+_READERS = limits.QUESTIONS_AT_ONCE + 8  # And one for health, the metrics, a backup and each chore, so none waits.
 LONG_SECONDS = 50  # For an insert or a chore. A decoder waits for 60.
 _RESERVE_BYTES = 256 << 20  # Merges, and dropping old days, need some room too.
 _FULL = "the store's disk is full; make room, or lower --retention or --max-size; what was acknowledged is safe"
@@ -46,6 +44,7 @@ _CACHES = {"mark_cache_size": 32 << 20, "uncompressed_cache_size": 0, "max_serve
 class Engine(Protocol):
     cluster: str | None
     table_settings: str
+    is_shared: bool  # Other collectors may use the same store.
 
     def query(self, sql: str) -> list[Row]: ...
 
@@ -98,6 +97,7 @@ def _formatted(sql: str) -> str:
 
 class Embedded:
     cluster: str | None = None
+    is_shared = False
     # A merge is synced, so its parts need not stay for the usual eight minutes.
     table_settings = (
         "fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1, old_parts_lifetime = 20"
@@ -170,6 +170,7 @@ class Servers:
     """Each of a cluster's servers needs its own tables. Any one can take rows and questions for all."""
 
     table_settings = ""
+    is_shared = True
 
     def __init__(self, urls: Sequence[str], cluster: str | None) -> None:
         if cluster is None and len(urls) > 1:
@@ -183,7 +184,15 @@ class Servers:
         self._settings = {name: value for name, value in _SETTINGS.items() if name in known}
         self._each = [Servers([url], None) for url in urls] if cluster else [self]
         if cluster:
-            (found,) = self.query(f"SELECT count() AS servers FROM system.clusters WHERE cluster = '{cluster}'")
+            counts = "count() AS servers, uniqExact(shard_num) AS shards"
+            (found,) = self.query(f"SELECT {counts} FROM system.clusters WHERE cluster = '{cluster}'") or [
+                {"servers": 0, "shards": 0}
+            ]
+            if int(found["shards"]) < int(found["servers"]):
+                raise RecipeError(
+                    f"the cluster {cluster} has replicas, but our tables are not replicated, so answers could be "
+                    "partial; define a cluster with one server in each shard"
+                )
             if int(found["servers"]) != len(urls):
                 raise RecipeError(f"the cluster {cluster} has {found['servers']} servers; give each with --clickhouse")
 

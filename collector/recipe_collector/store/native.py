@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from recipe_collector.errors import StoreError
+
 _DATES = ("day", "received")
 
 
@@ -19,7 +21,14 @@ def _strings(values: list[bytes]) -> bytes:
 
 
 def type_name(kind: np.dtype[Any]) -> str:
-    return f"FixedString({kind.itemsize})" if kind.kind == "V" else f"{'U' * (kind.kind == 'u')}Int{8 * kind.itemsize}"
+    if kind.kind == "V":
+        return f"FixedString({kind.itemsize})"
+    if kind.kind not in "ui":
+        raise TypeError(f"the store has no column type for {kind}")
+    return f"{'UInt' if kind.kind == 'u' else 'Int'}{8 * kind.itemsize}"
+
+
+_NUMBERS = {type_name(np.dtype(code)).encode(): np.dtype(code) for code in ("u1", "u2", "u4", "u8", "i2", "i4", "i8")}
 
 
 def _column(name: str, values: Any) -> tuple[str, bytes]:
@@ -57,15 +66,18 @@ def _read_strings(data: bytes, at: int, rows: int) -> tuple[Any, int]:
 def _read_column(data: bytes, at: int, kind: bytes, rows: int) -> tuple[Any, int]:
     if kind == b"String":
         return _read_strings(data, at, rows)
-    values, at = np.frombuffer(data, np.uint64, rows, at), at + 8 * rows
+    if kind in _NUMBERS:
+        values = np.frombuffer(data, _NUMBERS[kind], rows, at)
+        return values, at + values.nbytes
     if kind != b"Array(UInt64)":
-        return values, at
-    count = int(values[-1]) if rows else 0
-    return (np.diff(values.view(np.int64), prepend=0), np.frombuffer(data, np.uint64, count, at)), at + 8 * count
+        raise StoreError(f"the store gave a column of the unknown type {kind.decode(errors='replace')[:60]}")
+    ends = np.frombuffer(data, np.int64, rows, at)
+    values = np.frombuffer(data, np.uint64, int(ends[-1]) if rows else 0, at + ends.nbytes)
+    return (np.diff(ends, prepend=0), values), at + ends.nbytes + values.nbytes
 
 
 def decode_blocks(data: bytes) -> list[Any]:
-    """Columns of UInt64, of strings, or of arrays, which come as their lengths and values. None if no row does."""
+    """Columns of integers, of strings, or of arrays, which come as their lengths and values. None if no row does."""
     blocks, at = [], 0
     while at < len(data):
         width, at = _read_count(data, at)
@@ -80,3 +92,8 @@ def decode_blocks(data: bytes) -> list[Any]:
         tuple(map(np.concatenate, zip(*parts, strict=True))) if isinstance(parts[0], tuple) else np.concatenate(parts)
         for parts in zip(*blocks, strict=True)
     ]
+
+
+def decode_rows(data: bytes) -> list[tuple[Any, ...]]:
+    """Of integers and bytes."""
+    return list(zip(*(column.tolist() for column in decode_blocks(data)), strict=True))

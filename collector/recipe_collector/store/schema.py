@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 
 from recipe_collector.intake import lines, traffic
 from recipe_collector.intake.models import column_type
+from recipe_collector.store.editions import announce_everything
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.native import type_name
+from recipe_collector.store.tables import DATABASE, SHARDING, table
 from recipe_common.errors import RecipeError
-
-DATABASE = "recipe"
 
 # The tables as they were first made. Later columns come from the events' definitions, or from a migration.
 # Copies of a row have the same key, so they meet on one shard, and FINAL or a merge leaves one.
@@ -46,11 +46,23 @@ _DROPS = """(
     peer UInt64, peer_port String, packets UInt64, hurting UInt64, among UInt64, ticks UInt64, flows String
 ) ENGINE = ReplacingMergeTree PARTITION BY day ORDER BY (is_odd, time, id)"""
 _DECODERS = "(name String, seen UInt64, dropped UInt64) ENGINE = ReplacingMergeTree(seen) ORDER BY name"
-
-
-def table(engine: Engine, name: str) -> str:
-    """The one for rows and questions. On a cluster it spans the servers' own."""
-    return f"{DATABASE}.{name}" + "_everywhere" * bool(engine.cluster)
+# The ends of links whose other end has not reported on the same time yet.
+_UNPAIRED = """(day Date, received Date, link UInt64, is_sent UInt8, time UInt64, read_until UInt64, record String)
+ENGINE = ReplacingMergeTree PARTITION BY day ORDER BY (link, is_sent, time, read_until)"""
+_PASSED = """(day Date, received Date, service UInt64, switch UInt64, time UInt64)
+ENGINE = ReplacingMergeTree PARTITION BY day ORDER BY (service, switch, time)"""
+# In the next two, `period` is a window's number.
+_EDITIONS = """(news UInt8, period UInt32, received Date, edition UInt64)
+ENGINE = SummingMergeTree(edition) ORDER BY (news, period, received)"""
+_FINDINGS = """(source String, period UInt32, version UInt64, summary String, carried String)
+ENGINE = ReplacingMergeTree(version) ORDER BY (source, period)"""
+# One that turns out to be none, or part of another, is replaced by a row with an empty `body`.
+_INCIDENTS = """(
+    id String, version UInt64, received Date, since UInt64, last_seen UInt64, near UInt64, far UInt64,
+    is_in_network UInt8, has_ended UInt8, is_inferred UInt8, weight UInt64, body String, hurt String
+) ENGINE = ReplacingMergeTree(version) ORDER BY id"""
+_WRITERS = """(writer UInt64, beat UInt64, received Date, turn UInt64, progress String)
+ENGINE = ReplacingMergeTree(beat) ORDER BY writer"""
 
 
 def _create(engine: Engine, name: str, definition: str, own_setting: str = "") -> None:
@@ -97,6 +109,16 @@ def _untraced_packets(engine: Engine) -> None:
     add_columns(engine, "decoders", {"untraced": "String"})
 
 
+def _incidents(engine: Engine) -> None:
+    for name, definition in (("unpaired", _UNPAIRED), ("passed", _PASSED), ("editions", _EDITIONS)):
+        _create(engine, name, definition)
+    for name, definition in (("findings", _FINDINGS), ("incidents", _INCIDENTS), ("writers", _WRITERS)):
+        _create(engine, name, definition, "index_granularity = 128")
+    add_columns(engine, "reports", {"agent": "UInt64"})
+    add_columns(engine, "drops", {"is_from_host": "UInt8", "tells_passing": "UInt8"})
+    announce_everything(engine)
+
+
 # Version n is the first n of these. Each must do no harm if it runs twice: collectors may start together, or crash.
 MIGRATIONS: list[Callable[[Engine], None]] = [
     _first_tables,
@@ -104,10 +126,8 @@ MIGRATIONS: list[Callable[[Engine], None]] = [
     _clocks_and_pulses,
     _switches_reports,
     _untraced_packets,
+    _incidents,
 ]
-# Every table with rows, and what spreads them over a cluster. A path is written before the events that have it.
-SHARDING = {"paths": "path_id", "events": "id", "traffic": "id", "pulses": "run", "decoders": "sipHash64(name)"}
-SHARDING |= {"reports": "id", "agents": "agent", "link_counts": "link", "drops": "id"}
 
 
 def migrate(engine: Engine) -> None:

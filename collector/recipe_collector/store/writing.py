@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from recipe_collector.intake.lines import Rows
+from recipe_collector import limits
+from recipe_collector.intake.lines import KINDS, Rows
+from recipe_collector.store.arrivals import ArrivalClock
+from recipe_collector.store.editions import News, announce, windows_of
 from recipe_collector.store.engines import Engine
 from recipe_collector.store.native import encode_block
-from recipe_collector.store.schema import table
+from recipe_collector.store.tables import table
 
 _MOST_PATHS = 1_000_000
 _DAY = 86_400
+_AHEAD = limits.AHEAD_SECONDS * 10**6
 
 
 def insert_dated(engine: Engine, name: str, columns: dict[str, Any]) -> None:
@@ -22,11 +26,29 @@ def insert_dated(engine: Engine, name: str, columns: dict[str, Any]) -> None:
         engine.insert(table(engine, name), encode_block(columns | {"received": received}, count))
 
 
+def _traffic_windows(traffic: dict[str, Any]) -> list[int]:
+    """With those to which inference moves the events of a fast clock."""
+    times, arrivals = (traffic[name].astype(np.int64) for name in ("time", "unchecked_at"))
+    ahead = int(((times - arrivals) * (arrivals > 0)).max(initial=0))
+    return windows_of(np.concatenate([times, np.maximum(times - ahead, 0)]) if ahead > _AHEAD else times)
+
+
+def _news_in(rows: Rows) -> dict[News, list[int]]:
+    times, is_change = rows.columns["time"], rows.columns["kind"] == KINDS["changed"]
+    return {
+        News.TRAFFIC: _traffic_windows(rows.traffic),
+        News.EVENTS: windows_of(times),
+        News.CHANGES: windows_of(times[is_change]),
+        News.BY_HAND: [0] if rows.is_by_hand else [],
+    }
+
+
 class Writer:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._stored_paths: set[int] = set()  # Each ID plus its day. It only saves inserts.
-        self.has_new_reports = threading.Event()
+        self.arrivals = ArrivalClock(engine)
+        self.has_new_reports, self.has_news = threading.Event(), threading.Event()
 
     def forget_paths(self) -> None:
         """For when a day may have been dropped."""
@@ -53,8 +75,11 @@ class Writer:
         for name, columns in (("events", rows.columns), ("traffic", rows.traffic), ("pulses", rows.pulses)):
             insert_dated(self._engine, name, columns)
         if count := len(rows.reports["time"]):
-            arrived = np.full(count, round(time.time() * 1e6), np.uint64)
-            self._engine.insert(
-                table(self._engine, "reports"), encode_block(rows.reports | {"arrived": arrived}, count)
-            )
+            stamps = {
+                "arrived": np.full(count, self.arrivals.now(), np.uint64),
+                "time": np.minimum(rows.reports["time"], np.uint64(round(time.time() * 1e6) + _AHEAD)),
+            }
+            self._engine.insert(table(self._engine, "reports"), encode_block(rows.reports | stamps, count))
             self.has_new_reports.set()
+        announce(self._engine, _news_in(rows))
+        self.has_news.set()

@@ -3,6 +3,7 @@
 import asyncio
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from http import HTTPStatus
 from importlib.metadata import version
 from itertools import chain
@@ -21,12 +22,14 @@ from recipe_collector.collector import Collector
 from recipe_collector.errors import BusyError, StoreError
 from recipe_collector.store.backup import backup_of
 from recipe_collector.web.access import Guard
+from recipe_collector.web.description import describe_rows
 from recipe_collector.web.exchanges import Exchanges
 from recipe_collector.web.intake import add_intake
 from recipe_collector.web.metrics import collect
 from recipe_collector.web.peers import Peers
 from recipe_collector.web.questions import add_questions
 from recipe_collector.web.settings import Settings
+from recipe_collector.web.settling import Settling
 from recipe_collector.web.turns import Shared
 from recipe_common.console import note, printable
 from recipe_common.errors import RecipeError
@@ -34,6 +37,7 @@ from recipe_common.serving import registry_of
 
 _HEALTH_SECONDS = limits.QUERY_SECONDS / 2
 _LEAST_RETRY_SECONDS = 2
+_METRICS_SETTLING_SECONDS = 2  # Well within a scrape's usual ten.
 
 
 def _add_refusals(app: FastAPI, collector: Collector) -> None:
@@ -71,11 +75,11 @@ def _until_failure(pieces: Iterator[bytes]) -> Iterator[bytes]:
         note(f"warning: a backup was cut short: {error}")
 
 
-def _add_upkeep(app: FastAPI, collector: Collector, settings: Settings, peers: Peers) -> None:
+def _add_upkeep(app: FastAPI, collector: Collector, settings: Settings, peers: Peers, settling: Settling) -> None:
     probe = Shared(lambda: collector.engine.query("SELECT 1"))
     scrape = Shared(
         lambda: generate_latest(
-            registry_of(lambda: collect(collector, settings.names(collector.network.wiring().names), peers))
+            registry_of(lambda: collect(collector, settings.names(collector.network.wiring.names), peers))
         )
     )
     reading = threading.Lock()
@@ -89,6 +93,8 @@ def _add_upkeep(app: FastAPI, collector: Collector, settings: Settings, peers: P
 
     @app.get("/metrics", summary="For Prometheus", operation_id="metrics")
     async def metrics() -> Response:
+        with suppress(StoreError):  # The metrics say so.
+            await settling.wait(_METRICS_SETTLING_SECONDS)
         return Response(await asyncio.shield(scrape.start()), media_type=CONTENT_TYPE_LATEST)
 
     def in_turn(pieces: Iterator[bytes]) -> Iterator[bytes]:
@@ -116,7 +122,9 @@ def make_app(collector: Collector, settings: Settings, peers: Peers, base_path: 
     app = FastAPI(title="recipe-collector", version=version("recipe-xdp"), docs_url=None, redoc_url=None)
     _add_refusals(app, collector)
     add_intake(app, collector)
-    _add_upkeep(app, collector, settings, peers)
-    add_questions(app, collector, settings)
+    settling = Settling(collector)
+    _add_upkeep(app, collector, settings, peers, settling)
+    add_questions(app, collector, settings, settling)
+    describe_rows(app)
     app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))
     return Exchanges(Guard(app, lambda: settings.now.tokens), peers, base_path)

@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from recipe_collector import limits
 from recipe_collector.collector import Collector
+from recipe_collector.questions.blame import is_ongoing, unended
 from recipe_collector.questions.kinds import FINDING_KINDS
 from recipe_collector.questions.names import Names
 from recipe_collector.web.peers import DROP_CAUSES, Peers
@@ -45,10 +46,10 @@ def _labelled(
 
 def _of_decoders(collector: Collector, names: Names) -> Iterator[Metric]:
     rows = collector.decoders()
-    calling = [row for row in rows if not row["silent"]]
+    calling = [row for row in rows if not row.silent]
     states = {"calling": len(calling), "silent": len(rows) - len(calling)}
     yield _labelled(GaugeMetricFamily, "decoders", "Decoders that have called.", "state", states)
-    wrong = sum(bool(row["wrong_clock"]) for row in calling)
+    wrong = sum(bool(row.wrong_clock) for row in calling)
     yield _gauge("wrong_clocks", "Calling decoders whose clock differs from the collector's.", wrong)
 
 
@@ -71,32 +72,40 @@ def _family(
 
 def _of_suspects(collector: Collector, names: Names) -> Iterator[Metric]:
     losses, faults = dict[Labels, float](), dict[Labels, float]()
-    for row in collector.suspects.recent():
-        ids = [*row["link"], None] if row["place"] == "link" else [None, None, row["switch"]]
+    for finding in unended(collector.engine):
+        switches = finding.place.switches
+        ids = [*switches, None] if finding.place.kind == "link" else [None, None, *switches]
         place = tuple(_label(names, switch) for switch in ids)
-        faults[row["kind"], *place] = 1
-        if FINDING_KINDS[row["kind"]].is_loss:
-            losses[place] = max(losses.get(place, 0), row["loss_now"])
+        faults[finding.kind, *place] = 1
+        if FINDING_KINDS[finding.kind].is_loss and is_ongoing(finding, collector.pause()):
+            losses[place] = max(losses.get(place, 0), float(f"{finding.lately.rate[0]:.3g}"))
     about = "The share of packets that a link or switch is found to lose now."
     yield _family(GaugeMetricFamily, "suspect_loss_ratio", about, "from to switch", losses)
     yield _family(
-        GaugeMetricFamily, "fault", "1 for each finding of `blame` that goes on.", "kind from to switch", faults
+        GaugeMetricFamily, "fault", "1 for each recent incident that has not ended.", "kind from to switch", faults
     )
 
 
 def _of_agents(collector: Collector, names: Names) -> Iterator[Metric]:
     network = collector.network
-    states = {state: len(network.agents(state)) for state in ("reporting", "silent", "stopped")}
+    states = {state: len(network.that_are(state)) for state in ("reporting", "silent", "stopped")}
     yield _labelled(GaugeMetricFamily, "agents", "Agents that have reported.", "state", states)
     yield _counter("reports", "Agents' reports that have been paired.", collector.pairing.reports)
-    yield _gauge("behind_seconds", "How long ago it was up to date with those reports.", network.seconds_behind())
-    yield _gauge("shared_ids", "IDs that several reporting switches have.", len(network.sharing_an_id()))
-    yield _gauge("codes", "Different codes among the reporting switches.", len(network.by_code()))
-    blind = sum(bool(agent.about.drops_unknown) for agent in network.agents("reporting"))
+    yield _gauge(
+        "behind_seconds", "How long ago it was up to date with those reports.", collector.keeper.progress.seconds_behind
+    )
+    yield _gauge(
+        "writes_incidents",
+        "1 if this collector is the one that writes the store's incidents.",
+        collector.keeper.is_writing,
+    )
+    yield _gauge("shared_ids", "IDs that several reporting switches have.", len(network.sharing_an_id))
+    yield _gauge("codes", "Different codes among the reporting switches.", len(network.by_code))
+    blind = sum(bool(agent.about.drops_unknown) for agent in network.that_are("reporting"))
     yield _gauge("agents_without_drops", "Reporting switches that cannot tell what they drop.", blind)
-    with collector.pairing.agents.lock:
-        most = collector.pairing.drops.most_common(limits.METRICS_OF_A_KIND)
-        left_out = len(collector.pairing.drops) - len(most)
+    dropped = collector.pairing.drops
+    most = dropped.most_common(limits.METRICS_OF_A_KIND)
+    left_out = len(dropped) - len(most)
     drops: dict[Labels, float] = {(_label(names, switch), reason): packets for (switch, reason), packets in most}
     yield _family(CounterMetricFamily, "dropped_packets", "What each switch has dropped.", "switch reason", drops)
     yield _gauge("drops_left_out", "Pairs of a switch and a reason that have no series.", left_out)
@@ -132,7 +141,7 @@ def collect(collector: Collector, names: Names, peers: Peers) -> Iterator[Metric
     dropped = {cause: peers.dropped[cause] for cause in DROP_CAUSES}
     yield _labelled(CounterMetricFamily, "dropped_connections", "Connections that it has ended.", "cause", dropped)
     if (size := collector.retention.bytes) is not None:
-        yield _gauge("store_bytes", "The events' size on disk, on the fullest server.", size)
+        yield _gauge("store_bytes", "The store's size on disk, on the fullest server.", size)
     yield _counter("size_cuts", "Times that events were dropped for --max-size.", collector.retention.cuts_for_size)
     yield from _of_agents(collector, names)
     yield from _of_links(collector, names)

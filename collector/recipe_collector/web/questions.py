@@ -1,24 +1,28 @@
 """The routes that answer questions."""
 
 import json
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+import msgspec
 from fastapi import FastAPI, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from recipe_collector import limits
 from recipe_collector.collector import Collector
-from recipe_collector.questions import answers
-from recipe_collector.questions.asking import Page
+from recipe_collector.questions import answers, blame, rows
 from recipe_collector.questions.between import between
 from recipe_collector.questions.coverage import coverage
 from recipe_collector.questions.drawing import Drawing
 from recipe_collector.questions.filters import Filters, cursor_of, parse_filters
 from recipe_collector.questions.names import Names
+from recipe_collector.questions.rows import Page
+from recipe_collector.questions.senders import list_agents
+from recipe_collector.questions.series import Series
 from recipe_collector.questions.witnessed import Witnessed
+from recipe_collector.web.description import FLOW_EVENT, list_of, one
 from recipe_collector.web.settings import Settings
+from recipe_collector.web.settling import Settling
 from recipe_collector.web.turns import Turns, address_of
 from recipe_common.errors import RecipeError
 from recipe_events.flows import CAUSES, FILTER_FIELDS, REASONS
@@ -27,27 +31,29 @@ from recipe_topology.yaml_format import format_topology
 
 _LONGEST_NOTE = 2000  # nginx takes 4 kB of headers.
 _CURSOR = f"From the {answers.NEXT} header of the page before."
-_ROWS: dict[int | str, dict[str, Any]] = {
-    200: {
-        "content": {"application/json": {"schema": {"type": "array", "items": {"type": "object"}}}, "text/csv": {}},
-        "headers": {
-            answers.NEXT: {"description": "The `cursor` for further rows, if any.", "schema": {"type": "string"}},
-            answers.NOTE: {"description": "What the rows cannot say, if anything.", "schema": {"type": "string"}},
-        },
-    }
-}
+_UNSETTLED = "the incidents of what was sent last are still being worked out; ask again"
+
+Ask = Callable[[Filters], Page[object]]
 
 
-class AskedOfPaths(BaseModel):
+class AskedOfRows(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    since: str | None = Field(None, description=answers.TIME_FORMS)
-    until: str | None = Field(None, description="The same.")
-    through: list[str] = Field([], description="A switch's name or ID. Repeatable.")
-    link: list[str] = Field([], description="Twice: the switch that flows leave, and the one that they reach.")
     limit: int = Field(Filters.limit, description=f"Up to {limits.ROWS} rows.")
     format: Literal["json", "csv"] = "json"
     ids: Literal["number", "text"] = Field("number", description="JavaScript needs text for 64-bit IDs.")
+
+
+class AskedOfIncident(AskedOfRows):
+    id: str = Field(description="As `blame` gives it.")
+    cursor: str | None = Field(None, description=_CURSOR)
+
+
+class AskedOfPaths(AskedOfRows):
+    since: str | None = Field(None, description=answers.TIME_FORMS)
+    until: str | None = Field(None, description="The same. Without it the range ends now.")
+    through: list[str] = Field([], description="A switch's name or ID. Repeatable.")
+    link: list[str] = Field([], description="Twice: the switch that flows leave, and the one that they reach.")
 
 
 class _AskedOfFlows(AskedOfPaths):
@@ -60,8 +66,8 @@ class _AskedOfFlows(AskedOfPaths):
 
 
 _EQUAL: dict[str, Any] = {
-    name: (str | None, Field(None, description=one.meaning, examples=list(one.stored_choices) or None))
-    for name, one in FILTER_FIELDS.items()
+    name: (str | None, Field(None, description=field.meaning, examples=list(field.stored_choices) or None))
+    for name, field in FILTER_FIELDS.items()
 }
 if TYPE_CHECKING:
     Asked = _AskedOfFlows
@@ -73,7 +79,7 @@ class AskedOfReports(AskedOfPaths):
     cursor: str | None = Field(None, description=_CURSOR)
 
 
-class AskedOfLosses(AskedOfPaths):
+class AskedOfLosses(AskedOfReports):
     hosts: bool = Field(False, description="Also list losses that follow hosts, and are not the network's.")
 
 
@@ -87,87 +93,138 @@ class AskedOfChanges(Asked):
 
 
 def _json(value: object) -> Response:
-    return Response(json.dumps(value), media_type="application/json")
+    return Response(json.dumps(msgspec.to_builtins(value)), media_type="application/json")
 
 
-def _noted(notes: list[str]) -> dict[str, str]:
+def _noted(notes: Sequence[str]) -> dict[str, str]:
     """A note may hold a switch's name, and a header only so much ASCII."""
     text = ". ".join(notes).encode("unicode_escape").decode()
     return {answers.NOTE: text[:_LONGEST_NOTE].strip()} if notes else {}
 
 
-def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> None:
-    questions, turns = collector.questions, Turns(limits.QUESTIONS_AT_ONCE)
-
-    witnessed = Witnessed(collector.engine, collector.network)
-    picture = Drawing(collector.engine, collector.network, questions)
+def add_questions(app: FastAPI, collector: Collector, settings: Settings, settling: Settling) -> None:
+    engine, questions, turns = collector.engine, collector.questions, Turns(limits.QUESTIONS_AT_ONCE)
+    picture = Drawing(engine, questions)
 
     def known_names() -> Names:
-        return settings.names(collector.network.wiring().names)
+        return settings.names(collector.network.wiring.names)
 
-    def respond(asked: AskedOfPaths, shape: str, ask: Callable[[Filters], Page]) -> Response:
+    def respond(asked: AskedOfRows, shape: str, ask: Ask, warnings: Sequence[str] = ()) -> Response:
         names = known_names()
-        filters = parse_filters(names, **asked.model_dump(exclude={"format", "ids", "hosts"}))
-        rows, position, notes = ask(filters)
-        answers.add_names(rows, names)
-        if shape == "blame":
-            answers.describe_findings(rows)
+        filters = parse_filters(names, **asked.model_dump(exclude={"format", "ids", "hosts", "id"}))
+        typed, position, notes = ask(filters)
+        plain = [row if isinstance(row, dict) else msgspec.to_builtins(row) for row in typed]
+        answers.add_names(plain, names)
         if asked.ids == "text" and asked.format == "json":
-            answers.spell_ids(rows)
+            answers.spell_ids(plain)
         if asked.format == "csv":
-            response = Response(answers.to_csv(shape, rows).encode(errors="replace"), media_type="text/csv")
+            response = Response(answers.to_csv(shape, plain).encode(errors="replace"), media_type="text/csv")
         else:
-            response = _json(rows)
+            response = Response(json.dumps(plain), media_type="application/json")
         if position:
             response.headers[answers.NEXT] = cursor_of(filters, position)
-        response.headers.update(_noted(list(notes)))
+        beyond = questions.beyond(filters) if isinstance(asked, AskedOfPaths) else []
+        response.headers.update(_noted([*notes, *warnings, *beyond]))
         return response
 
     async def in_turn(request: Request, work: Callable[[], Response]) -> Response:
         return await turns.run((address_of(request), request.scope["path"]), work)
 
-    def add(name: str, summary: str, ask: Callable[[Filters], Page], model: type[AskedOfPaths]) -> None:
-        @app.get(f"/api/v1/{name}", summary=summary, operation_id=name, responses=_ROWS)
+    def add(name: str, summary: str, ask: Ask, model: type[AskedOfPaths], row: type | None = None) -> None:
+        responses = list_of(row.__name__ if row else FLOW_EVENT)
+
+        @app.get(f"/api/v1/{name}", summary=summary, operation_id=name, responses=responses)
         async def answer(request: Request, asked: Annotated[model, Query()]) -> Response:  # type: ignore[valid-type]
-            return await in_turn(request, lambda: respond(asked, name, ask))
+            warnings = collector.warnings() if model is AskedOfReports else []
+            return await in_turn(request, lambda: respond(asked, name, ask, warnings))
+
+    def witnessed() -> Witnessed:
+        return Witnessed(engine, collector.network)
+
+    def series(filters: Filters) -> Page[rows.StepRow]:
+        return Series(engine, collector.network, questions, collector.totals).page(filters)
+
+    def ways(filters: Filters) -> Page[rows.HopRow]:
+        return between(questions, witnessed(), filters)
+
+    def counts(filters: Filters) -> Page[rows.CountRow]:
+        return witnessed().counts(filters)
+
+    def drops(filters: Filters) -> Page[rows.DropRow]:
+        return witnessed().drops(filters)
 
     add("flows", "The latest events that give a flow's path", questions.flows, AskedOfRunning)
     add("incomplete", "The latest flows that gave no path", questions.incomplete, Asked)
     add("changes", "The latest changes of path", questions.changes, AskedOfChanges)
-    add("reroutes", "The changes in groups, by the link that they left or came to", questions.reroutes, Asked)
+    add(
+        "reroutes",
+        "The changes in groups, by the link that they left or came to",
+        questions.reroutes,
+        Asked,
+        rows.RerouteRow,
+    )
     add(
         "series",
         "Traffic, loss, delay, drops and changes over time, in `limit` steps",
-        collector.series.page,
+        series,
         AskedOfPaths,
+        rows.StepRow,
     )
-    add("between", "The ways from `src` to `dst` and back, hop by hop", partial(between, questions, witnessed), Asked)
-    add("paths", "The busiest paths, with their shares between the same two switches", questions.paths, AskedOfRunning)
-    add("links", "The busiest directed links", questions.links, AskedOfRunning)
-    add("switches", "The busiest switches", questions.switches, AskedOfRunning)
-    add("counts", "What each link carried and lost, by the switches at its ends", witnessed.counts, AskedOfReports)
-    add("drops", "What each switch dropped, by port and reason", witnessed.drops, AskedOfReports)
+    add("between", "The ways from `src` to `dst` and back, hop by hop", ways, Asked, rows.HopRow)
+    add("paths", "The busiest paths, with their shares", questions.paths, AskedOfRunning, rows.PathRow)
+    add("links", "The busiest directed links", questions.links, AskedOfRunning, rows.LinkRow)
+    add("switches", "The busiest switches", questions.switches, AskedOfRunning, rows.SwitchRow)
+    add("counts", "What each link carried and lost, by the switches at its ends", counts, AskedOfReports, rows.CountRow)
+    add("drops", "What each switch dropped, by port and reason", drops, AskedOfReports, rows.DropRow)
 
-    @app.get("/api/v1/blame", summary="The links and switches at fault", operation_id="blame", responses=_ROWS)
-    async def blame(asked: Annotated[AskedOfLosses, Query()]) -> Response:
-        """Without `since`, in the last hour that has reports or `traffic` events."""
-        ask = partial(collector.suspects.page, hosts=asked.hosts)
-        # They go one at a time, so all who ask count as one.
-        return await turns.run("blame", lambda: respond(asked, "blame", ask))
+    @app.get("/api/v1/blame", summary="The incidents", operation_id="blame", responses=list_of("IncidentRow"))
+    async def incidents(request: Request, asked: Annotated[AskedOfLosses, Query()]) -> Response:
+        """Without `since`, in the last hour that has reports or events."""
+        unsettled = [] if await settling.wait(limits.SETTLING_SECONDS) else [_UNSETTLED]
 
-    @app.get("/api/v1/decoders", summary="When each decoder last called", operation_id="decoders", responses=_ROWS)
+        def ask(filters: Filters) -> Page[rows.IncidentRow]:
+            return blame.blame(
+                engine, collector.keeper.progress, collector.pause(), known_names(), filters, asked.hosts
+            )
+
+        return await in_turn(request, lambda: respond(asked, "blame", ask, unsettled + collector.warnings()))
+
+    @app.get(
+        "/api/v1/hurt", summary="The flows that an incident has hurt", operation_id="hurt", responses=list_of("FlowRow")
+    )
+    async def hurt(request: Request, asked: Annotated[AskedOfIncident, Query()]) -> Response:
+        return await in_turn(
+            request, lambda: respond(asked, "hurt", lambda filters: blame.hurt(engine, asked.id, filters))
+        )
+
+    @app.get(
+        "/api/v1/decoders",
+        summary="When each decoder last called",
+        operation_id="decoders",
+        responses=list_of("DecoderRow", False),
+    )
     async def decoders(request: Request) -> Response:
         return await in_turn(request, lambda: _json(collector.decoders()))
 
-    @app.get("/api/v1/agents", summary="The switches that report", operation_id="agents", responses=_ROWS)
+    @app.get(
+        "/api/v1/agents",
+        summary="The switches that report",
+        operation_id="agents",
+        responses=list_of("AgentRow", False),
+    )
     async def agents(request: Request, brief: Annotated[bool, Query(description="Without ports.")] = False) -> Response:
-        return await in_turn(request, lambda: _json(collector.network.listing(with_ports=not brief)))
+        return await in_turn(request, lambda: _json(list_agents(collector.network, with_ports=not brief)))
 
-    @app.get("/api/v1/coverage", summary="What `blame` looks at, and what it cannot see", operation_id="coverage")
+    @app.get(
+        "/api/v1/coverage",
+        summary="What `blame` looks at, and what it cannot see",
+        operation_id="coverage",
+        responses=one("Coverage"),
+    )
     async def looked_at(request: Request, since: str | None = None, until: str | None = None) -> Response:
         def work() -> Response:
             filters = parse_filters(names := known_names(), since=since, until=until)
-            return _json(coverage(collector.engine, collector.network, questions, names, filters))
+            return _json(coverage(engine, collector.network, questions, names, filters, collector.warnings()))
 
         return await in_turn(request, work)
 
@@ -175,7 +232,7 @@ def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> Non
     async def drawn(request: Request, since: str | None = None, until: str | None = None) -> Response:
         def work() -> Response:
             filters = parse_filters(names := known_names(), since=since, until=until)
-            return _json(picture.of(names, filters))
+            return _json(picture.of(collector.network, names, filters))
 
         return await in_turn(request, work)
 
@@ -184,15 +241,13 @@ def add_questions(app: FastAPI, collector: Collector, settings: Settings) -> Non
         return _json({"version": app.version, "reasons": REASONS, "causes": CAUSES, "drops": DROP_REASONS})
 
     def told_topology() -> Response:
-        if not (told := collector.network.wiring().topology):
+        if not (told := collector.network.wiring.topology):
             raise RecipeError("no agent has reported; give the agents' files a `collector`")
-        return Response(
-            format_topology(told), headers=_noted(list(collector.network.warnings())), media_type="text/yaml"
-        )
+        return Response(format_topology(told), headers=_noted(collector.warnings()), media_type="text/yaml")
 
     def drawing() -> Response:
         has_file = settings.now.names.topology
-        return _json(settings.now.drawing if has_file else Names(collector.network.wiring().topology).drawing())
+        return _json(settings.now.drawing if has_file else Names(collector.network.wiring.topology).drawing())
 
     @app.get(
         "/api/v1/topology", summary="The switches and links of --topology, or the agents'", operation_id="topology"

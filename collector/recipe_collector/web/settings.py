@@ -1,6 +1,7 @@
 """What a running collector can read again: its topology, its tokens and its certificate."""
 
 import ssl
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,9 +45,9 @@ class Settings:
             topology_file,
         )
         self.load()
-        self._named: tuple[Loaded, dict[int, str], Names] = self.now, {}, self.now.names
+        self._named: tuple[Loaded, Mapping[int, str], Names] = self.now, {}, self.now.names
 
-    def names(self, told: dict[int, str]) -> Names:
+    def names(self, told: Mapping[int, str]) -> Names:
         """With the agents' own."""
         loaded, last_told, names = self._named
         if loaded is not self.now or last_told is not told:

@@ -68,6 +68,10 @@ class Shared(Generic[Result]):
         self._work, self._pool = work, ThreadPoolExecutor(1)
         self._run: asyncio.Future[Result] | None = None
 
+    @property
+    def is_running(self) -> bool:
+        return bool(self._run and not self._run.done())
+
     def start(self) -> "asyncio.Future[Result]":
         if not self._run or self._run.done():
             self._run = asyncio.get_running_loop().run_in_executor(self._pool, self._work)

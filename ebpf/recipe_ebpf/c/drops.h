@@ -33,17 +33,6 @@ INLINE u64 copy_headers(struct copy *copy, u64 skb)
 	return copy->segment_size ? KERNEL_FIELD(u16, shared, shared_gso_segs) ?: 1 : 1;
 }
 
-/* On a busy switch `passed` soon forgets a service. So one that is being dropped moves to a table of its own. */
-INLINE bool used_to_pass(const struct flow *flow)
-{
-	u64 hash = hash_service(flow);
-	u32 *hurt = ELEMENT(u32, SLOT_HURT, 16 * FLOW_SLOTS, hash);
-
-	if (*ELEMENT(u32, SLOT_PASSED, PASSED_SLOTS, hash) == tag_of(hash))
-		*hurt = tag_of(hash);
-	return *hurt == tag_of(hash);
-}
-
 INLINE bool stays_too_big(u64 flow, u32 tick)
 {
 	struct oversize *slot = ELEMENT(struct oversize, SLOT_OVERSIZE, FLOW_SLOTS, flow);

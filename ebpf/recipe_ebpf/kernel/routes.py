@@ -1,16 +1,18 @@
-"""What addresses, neighbours and routes say about the interfaces."""
+"""What addresses, neighbours, routes and queues say about the interfaces."""
 
 import socket
 import struct
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from pyroute2.netlink import NLM_F_DUMP
-from pyroute2.netlink.rtnl import RTM_GETADDR, RTM_GETLINK, RTM_GETNEIGH, RTM_GETROUTE
+from pyroute2.netlink.rtnl import RTM_GETADDR, RTM_GETLINK, RTM_GETNEIGH, RTM_GETQDISC, RTM_GETROUTE
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from pyroute2.netlink.rtnl.ndmsg import ndmsg
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
+from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
 from recipe_ebpf.kernel import netlink
 
@@ -21,6 +23,12 @@ _ADDRESS, _NEIGHBOUR, _LINK = (
     struct.Struct("4xi4x"),
     struct.Struct("4xi8x"),
 )  # Their fixed parts.
+_QDISC, _QDISC_STATS, _TCA_STATS, _ROOT_QDISC = struct.Struct("4xi4xI4x"), struct.Struct("28xII"), 3, 0xFFFFFFFF
+
+
+class Backlog(NamedTuple):
+    packets: int = 0
+    size: int = 0
 
 
 def route_mtus() -> dict[int | None, int]:
@@ -68,3 +76,12 @@ def carrier_losses() -> dict[int, int]:
     """By index, how often the link has gone down."""
     links = _dump(ifinfmsg, RTM_GETLINK, _LINK)
     return {index: int.from_bytes(values.get(_IFLA_CARRIER_DOWN_COUNT, b""), "little") for (index,), values in links}
+
+
+def backlogs() -> dict[int, Backlog]:
+    """By index, what waits in its queues."""
+    found = defaultdict[int, Backlog](Backlog)
+    for (index, parent), values in _dump(tcmsg, RTM_GETQDISC, _QDISC):
+        if parent == _ROOT_QDISC and _TCA_STATS in values:
+            found[index] = Backlog(*_QDISC_STATS.unpack_from(values[_TCA_STATS]))
+    return found

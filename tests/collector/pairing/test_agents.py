@@ -77,15 +77,14 @@ def test_a_collector_that_falls_behind_says_so_and_calls_no_agent_silent_for_it(
         from tests.support.reports import report
         collector, start = Collector(engine, 30, None, print), time.time()
         def tell():
-            print([row["state"] for row in collector.network.listing()], *collector.network.warnings())
+            print([row.state for row in senders.list_agents(collector.network, False)], *collector.warnings())
         def arrive(*reports):
-            writing.Writer(engine).add(events.parse_events(lines(reports)))
+            collector.writer.add(events.parse_events(lines(reports)))
         def pair():
-            time.monotonic = lambda later=time.monotonic() + 10: later
-            collector.pairing.work()
+            collector.pairing.catch_up(), collector.keeper.catch_up()
         arrive(report("ended", 1, start, 1), report("steady", 2, start, 1))
         pair(), tell()
-        time.time = lambda: start + 100
+        time.time, time.monotonic = lambda: start + 100, lambda real=time.monotonic: real() + 100
         arrive(report("steady", 2, start + 100, 2))
         tell(), pair(), tell()
         """,
@@ -93,7 +92,7 @@ def test_a_collector_that_falls_behind_says_so_and_calls_no_agent_silent_for_it(
     assert done.returncode == 0, done.stderr
     before, behind, after = done.stdout.splitlines()
     assert before == "['reporting', 'reporting']"
-    assert re.match(rf"{re.escape(before)} the collector is (9\d|100) seconds behind", behind)
+    assert re.match(rf"{re.escape(before)} the collector is 1\d\d seconds behind", behind)
     assert after.startswith("['silent', 'reporting'] the agents of ended are silent") and "behind" not in after
 
 

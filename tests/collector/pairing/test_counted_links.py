@@ -7,7 +7,7 @@ from itertools import count
 import numpy as np
 import pytest
 
-from recipe_collector.blame.link_faults import MOST_LINKS
+from recipe_collector.findings.links import MOST_LINKS
 from tests.support.collector import STORES, Collector, stamp, store_options
 from tests.support.reports import Switch, carry, during, send_reports
 
@@ -159,9 +159,9 @@ def test_a_loss_has_its_kind_rate_and_time(told, rate):
         assert row["ongoing"] is False or rate < 0.01
 
 
-def test_a_fault_older_than_the_range_keeps_its_start(told):
+def test_a_fault_older_than_the_range_keeps_its_start_and_its_total(told):
     for (_, _, (whole,)), (_, _, (part,)) in zip(told("loses 0.1"), told("loses 0.1", told.clipped), strict=True):
-        assert (part["since"], part["start_seen"]) == (whole["since"], True) and part["lost"] < whole["lost"]
+        assert part == whole and part["start_seen"]
 
 
 @pytest.mark.parametrize("story", ["a hole from the first packet", "a hole from before the start"])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from recipe_collector.pairing import delays, losses
-from recipe_collector.pairing.records import DELAYS, END, LOSSES
+from recipe_collector.pairing.records import DELAYS, END
 from tests.support.reports import Side, Switch
 
 SECONDS, BYTES_A_SECOND, CABLE_DELAY = 24, 37_500, 1e-4
@@ -38,7 +38,7 @@ def reports_of(side, is_sent, moments, drops_read_at):
 
 
 def counted_loss(sent, got):
-    link, delay, waiting, lost = np.zeros(1, LOSSES), np.zeros(1, DELAYS), deque(np.split(got, len(got))), 0
+    link, delay, waiting, lost = np.zeros(1, losses.STATE), np.zeros(1, DELAYS), deque(np.split(got, len(got))), 0
     for end in np.split(sent, len(sent))[:-2]:  # The receiver may not have reported on the last ones.
         while link["got"]["time"] < end["time"] - end["length"] / 4:
             losses.take_arrivals(link, waiting.popleft())

@@ -89,7 +89,7 @@ def test_a_loop_is_one_row_wherever_its_packets_expire(collector, zero):
     dropping(switches[1], drops("loop", 50, port="eth1", flows=[flow()]))
     dropping(switches[2], drops("loop", 20, port="eth0", flows=[flow()]))
     (row,) = blame(collector, zero, switches)
-    assert (row["kind"], row["link"], row["ports"], row["lost"]) == ("loop", [122, 121], ["eth0", "eth1"], 350)
+    assert (row["kind"], row["link"], row["ports"], row["lost"]) == ("loop", [121, 122], ["eth1", "eth0"], 350)
 
 
 def test_a_mark_tells_the_way_only_if_it_fits(collector, zero):

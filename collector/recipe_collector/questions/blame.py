@@ -1,0 +1,208 @@
+"""The stored incidents as rows, each with its words. Times are in microseconds."""
+
+import time
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Literal
+
+from msgspec import UNSET
+from msgspec.structs import asdict
+
+from recipe_collector import limits
+from recipe_collector.errors import NotFoundError
+from recipe_collector.findings.finding import Finding, Phase, Place, Rate
+from recipe_collector.findings.hurt import MOST_FLOWS, Hurt
+from recipe_collector.incidents import records
+from recipe_collector.incidents.records import Incident
+from recipe_collector.incidents.writers import Progress
+from recipe_collector.questions.answers import duration, percent
+from recipe_collector.questions.asking import ranking, slice_of
+from recipe_collector.questions.filters import Filters
+from recipe_collector.questions.kinds import FINDING_KINDS, PLACE_TEXTS
+from recipe_collector.questions.names import Names
+from recipe_collector.questions.rows import FlowRow, IncidentRow, Page, PhaseRow, PlaceRow
+from recipe_collector.questions.times import time_text
+from recipe_collector.store.conditions import HOUR
+from recipe_collector.store.editions import WINDOW, last_window
+from recipe_collector.store.engines import Engine
+
+_FRESH_SECONDS, _FRESH_INTERVALS = 90, 2  # Counts that are older than both together say nothing of the present.
+_RECENT = 900 * 10**6  # TCP's senders back off for minutes, so for that long silence resolves no alert.
+
+
+def is_ongoing(finding: Finding, pause: float) -> bool | None:
+    """`pause` has the seconds that senders now wait between their batches."""
+    if finding.has_ended:
+        return False
+    fresh_until = finding.last_seen + _FRESH_INTERVALS * finding.interval + (_FRESH_SECONDS + pause) * 1e6
+    return fresh_until >= time.time() * 1e6 or None
+
+
+def _rounded(rate: Rate) -> list[float]:
+    return [float(f"{share:.3g}") for share in rate]
+
+
+def _spelled(place: Place, names: Names) -> list[str]:
+    return [name or str(switch) for switch, name in zip(place.switches, names.of(place.switches), strict=True)]
+
+
+def _place_text(place: Place, names: Names) -> str:
+    return PLACE_TEXTS[place.kind].format(" > ".join(_spelled(place, names)) or place.address)
+
+
+def _ends_text(place: Place, names: Names) -> str:
+    if not place.is_in_network:
+        return _place_text(place, names)
+    ends = zip_longest(_spelled(place, names), place.ports)
+    return " and ".join(f"port {port} of {switch}" if port else switch for switch, port in ends)
+
+
+def _place_row(place: Place) -> PlaceRow:
+    if place.kind == "link":
+        return PlaceRow(link=list(place.switches))
+    if place.kind == "host":
+        return PlaceRow(host=place.address)
+    return PlaceRow(hosts=UNSET if place.kind == "switch" else place.kind, switch=place.switches[0])
+
+
+def _phase_row(phase: Phase) -> PhaseRow:
+    lost, sent = phase.losses.lost, phase.losses.sent
+    times = {"since": time_text(phase.since), "last_seen": time_text(phase.last_seen)}
+    return PhaseRow(
+        kind=phase.kind, **times, loss=_rounded(phase.losses.rate)[0], lost=lost, packets=max(sent - lost, 0)
+    )
+
+
+def _flow_row(hurt: Hurt) -> FlowRow:
+    return FlowRow(**asdict(hurt.flow), path=hurt.path and list(hurt.path), time=time_text(hurt.time))
+
+
+def _trend(finding: Finding) -> Literal["growing", "easing", "steady"] | None:
+    """Only where the two rates' intervals lie apart."""
+    (_, low, high), (_, low_now, high_now) = finding.phases[-1].losses.rate, finding.lately.rate
+    # The share that a rule or an MTU hole takes follows the senders, who back off.
+    follows_senders = finding.kind == "mtu" or (finding.source == "drops" and finding.kind != "queue")
+    if follows_senders or not FINDING_KINDS[finding.kind].is_loss or (0, 1) in ((low, high), (low_now, high_now)):
+        return None
+    return "growing" if low_now > high else "easing" if high_now < low and finding.kind != "black_hole" else "steady"
+
+
+def _words(finding: Finding, names: Names, ongoing: bool | None) -> tuple[str, str]:
+    """Its symptom, and what to check."""
+    kind, rate = FINDING_KINDS[finding.kind], finding.lately.rate if ongoing else finding.phases[-1].losses.rate
+    facts = {
+        "loss": f"at least {percent(rate[0], 2)}"
+        if finding.source == "inference" and rate[2] >= 1
+        else percent(rate[0], 2),
+        "delay": duration((finding.extra_delay or 0) / 1e6),
+        "where": _ends_text(finding.place, names),
+        "times": finding.times,
+    }
+    sentences = [kind.check.format_map(facts), *finding.remarks]
+    if len(finding.phases) > 1:
+        before = finding.phases[-2]
+        did = FINDING_KINDS[before.kind].did.format_map(facts | {"loss": percent(before.losses.rate[0], 2)})
+        sentences.append(f"Before that it {did}.")
+    return (kind.doing if ongoing else kind.did).format_map(facts), " ".join(sentences)
+
+
+def _row(incident: Incident, names: Names, pause: float) -> IncidentRow:
+    finding, total, ongoing = incident.finding, incident.finding.total, is_ongoing(incident.finding, pause)
+    (loss, *interval), (loss_now, *interval_now) = (
+        _rounded(finding.phases[-1].losses.rate),
+        _rounded(finding.lately.rate),
+    )
+    symptom, check = _words(finding, names, ongoing)
+    row = IncidentRow(
+        **asdict(_place_row(finding.place)),
+        id=incident.id,
+        kind=finding.kind,
+        place="hosts" if finding.place.kind == "senders" or finding.place.kind == "receivers" else finding.place.kind,
+        ports=list(finding.place.ports) or UNSET,
+        source=finding.source,
+        suspect=_place_text(finding.place, names),
+        symptom=symptom,
+        check=check,
+        loss=loss,
+        interval=interval,
+        loss_now=loss_now if ongoing else None,
+        interval_now=interval_now if ongoing else None,
+        trend=_trend(finding) if ongoing else None,
+        evidence=round(finding.evidence, 1),
+        since=time_text(finding.since),
+        start_seen=finding.start_seen,
+        last_seen=time_text(finding.last_seen),
+        until=time_text(finding.last_seen) if finding.has_ended else None,
+        ongoing=ongoing,
+        packets=max(total.sent - total.lost, 0),
+        lost=total.lost,
+        phases=list(map(_phase_row, finding.phases)),
+        flows=max(finding.flows, incident.named_flows),
+        lossy_flows=finding.lossy_flows
+        if finding.source == "inference"
+        else max(finding.lossy_flows, incident.named_flows),
+        hurt=list(map(_flow_row, incident.hurt)),
+        alike=list(map(_place_row, finding.alike)),
+        alike_suspects=[_place_text(place, names) for place in finding.alike],
+        too_big=finding.too_big or UNSET,
+        times=finding.times or UNSET,
+        kernel_reason=finding.kernel_reason or UNSET,
+    )
+    if finding.extra_delay is not None:
+        row.extra_delay, row.usual_delay = finding.extra_delay / 1e6, finding.usual_delay and finding.usual_delay / 1e6
+    return row
+
+
+def _notes(progress: Progress, since: int, until: int) -> list[str]:
+    notes = []
+    if progress.backlog is not None and progress.backlog * WINDOW <= until:
+        notes.append(
+            f"the collector is still working out the incidents since {time_text(progress.backlog * WINDOW)}; ask again"
+        )
+    if any(since // WINDOW <= window <= until // WINDOW for window in progress.cut_windows):
+        notes.append("there were too many faults at once to look at all, so these are the worst")
+    return notes
+
+
+def _last_hour(engine: Engine, until: int) -> int:
+    """The start of the last hour that has any reports or events, to within a window."""
+    window = last_window(engine, until // WINDOW)
+    return max((until if window in (0, until // WINDOW) else window * WINDOW) - HOUR, 0)
+
+
+def blame(
+    engine: Engine, progress: Progress, pause: float, names: Names, filters: Filters, hosts: bool
+) -> Page[IncidentRow]:
+    """Those that touch the range. With `hosts`, also the losses that are not the network's."""
+    since = _last_hour(engine, filters.end) if filters.since is None else filters.since
+    conditions = [f"last_seen >= {since:d}", f"since <= {filters.end:d}", "1" if hosts else "is_in_network"]
+    conditions += (f"near = {switch:d} OR far = {switch:d}" for switch in filters.through)
+    conditions += [f"near = {filters.link[0]:d} AND far = {filters.link[1]:d}"] if filters.link else []
+    incidents = records.read(engine, *conditions, ending=slice_of(filters))
+    return ranking(filters, [_row(one, names, pause) for one in incidents], _notes(progress, since, filters.end))
+
+
+def unended(engine: Engine) -> Sequence[Finding]:
+    """Of the network, and of late."""
+    now = round(time.time() * 1e6)
+    recent = (
+        f"last_seen >= {now - _RECENT}",
+        f"since <= {now + limits.AHEAD_SECONDS * 10**6}",
+        "is_in_network",
+        "has_ended = 0",
+    )
+    return [one.finding for one in records.read(engine, *recent, ending=f"LIMIT {limits.METRICS_OF_A_KIND}")]
+
+
+def hurt(engine: Engine, incident_id: str, filters: Filters) -> Page[FlowRow]:
+    if not (found := records.read_with_flows(engine, [incident_id.strip().lower()[:100]])):
+        raise NotFoundError(f"there is no incident {incident_id[:60]!r}; `blame` lists them with their IDs")
+    ((incident, flows),) = found.values()
+    named = records.worth_naming(incident.finding, flows)
+    rows = list(map(_flow_row, named[filters.after[0] if filters.after else 0 :][: filters.limit]))
+    notes = (
+        [f"an incident keeps its first {MOST_FLOWS} flows, and this one has hurt more"]
+        if len(named) == MOST_FLOWS
+        else []
+    )
+    return ranking(filters, rows, notes)
