@@ -101,6 +101,10 @@ class Collector:
 
     def __exit__(self, *error):
         self.stop(signal.SIGKILL)
+        # Some tests take its store away. Any other failure would leave `blame` empty, which many tests expect.
+        assert not re.search(
+            r"(pairing|incidents) failed, and is tried again: (?!the store|cannot reach|that needs)", self.log()
+        )
 
     def log(self):
         return self._log.read_text()

@@ -23,6 +23,11 @@ def drops(reason, packets, **more):
     return {"reason": reason, "packets": packets} | where | how | more
 
 
+def dropped_flow(dst="10.0.0.9", **more):
+    plain = {"src": "10.0.0.1", "dst": dst, "proto": "udp", "sport": 2000, "dport": 9}
+    return plain | {"hops": 0, "codeword": 0, "point": 0, "xor_set": []} | more
+
+
 def report(name, switch_id, time, number, ports=(), ends=None, **more):
     about = {"name": name, "id": switch_id, "router": name, "release": "1", "code": "c0de", "modulus": 65521}
     when = {"time": stamp(time), "seconds": INTERVAL, "interval": INTERVAL, "clock": round(time * 1e6)}
@@ -48,6 +53,10 @@ class Side:
     digests: np.ndarray
     sizes: np.ndarray
     overflows: np.ndarray | tuple = ()  # When its own queue dropped one of them.
+    departures: np.ndarray | None = None  # When they leave its own queue, if that is deep.
+
+    def queued_at(self, moment):
+        return 0 if self.departures is None else int(((self.times < moment) & (self.departures >= moment)).sum())
 
 
 @dataclass(eq=False)
@@ -98,7 +107,8 @@ class Switch:
             live = [one for one in self.ends if np.diff(np.searchsorted(one[2].times, [born, end]))[0]]
             records = np.array([self.record(*one, start, end, born) for one in live], LINK_END)
             own = dict.fromkeys(macs[not is_sent] for macs, is_sent, _ in self.ends)
-            ports = [port(f"eth{place}", mac, round(born) + 99) for place, mac in enumerate(own)]
+            queued = {macs[0]: side.queued_at(end) for macs, is_sent, side in self.ends if is_sent}
+            ports = [port(f"eth{n}", mac, round(born) + 99, queued=queued.get(mac, 0)) for n, mac in enumerate(own)]
             clock = round((end - born) * (1 + self.drift) * 1e6) + 1000 * self.id + 1
             timing = {
                 "seconds": end - start,
@@ -111,12 +121,23 @@ class Switch:
 
 
 def carry(
-    rng, near, far, seconds, rate=200, loss=None, delay=None, number=0, digests=None, large_until=np.inf, overflow=None
+    rng,
+    near,
+    far,
+    seconds,
+    rate=200,
+    loss=None,
+    delay=None,
+    number=0,
+    digests=None,
+    large_until=np.inf,
+    overflow=None,
+    is_own_queue=False,
 ):
     """One direction of link `number` between two switches, for a span of `seconds`. Returns how many it loses.
 
     `loss` and `delay` take the packets' times and sizes, and give a share or seconds for each.
-    `overflow` is like `loss`, for the sender's own queue.
+    `overflow` is like `loss`, for the sender's own queue. With `is_own_queue`, the delay is that queue's too.
     """
     times = np.sort(rng.uniform(*seconds, rng.poisson(rate * (seconds[1] - seconds[0]))))
     sizes = np.minimum(rng.choice([52, 600, 1500], len(times)), np.where(times < large_until, 1500, 600))
@@ -127,10 +148,28 @@ def carry(
     arrivals = times + 1e-4 + (delay(times, sizes) if delay else 0)
     order = np.flatnonzero(arrives)[np.argsort(arrivals[arrives], kind="stable")]
     macs = tuple(one.id << 24 | other.id << 4 | number for one, other in ((near, far), (far, near)))
-    near.ends.append((macs, True, Side(times, digests, sizes, times[~leaves])))
+    near.ends.append(
+        (
+            macs,
+            True,
+            Side(times, digests, sizes, times[~leaves], np.where(leaves, arrivals, 0) if is_own_queue else None),
+        )
+    )
     far.ends.append((macs, False, Side(arrivals[order], digests[order], sizes[order])))
     return int((leaves & ~survives).sum())
 
 
 def during(start, end, value):
     return lambda times, sizes: value * ((times >= start) & (times < end))
+
+
+def throttled(start, rate):
+    """As a `delay`: from then on, a queue without a limit lets so many packets a second pass."""
+
+    def delay(times, sizes):
+        turns = np.cumsum(times >= start) / rate
+        return np.where(
+            times >= start, np.maximum.accumulate(np.where(times >= start, times - turns, -np.inf)) + turns - times, 0
+        )
+
+    return delay

@@ -1,7 +1,7 @@
 """The switches' drops as the store has them, and the place that each belongs to. Times are in microseconds."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -19,6 +19,7 @@ _KINDS = {
     "loop": "loop",
     "too_big": "mtu",
 }
+_READERS: dict[type, Callable[[Any], Any]] = {int: int, bool: bool, str: bytes.decode}
 _decode_flows = msgspec.json.Decoder(list[DroppedFlow]).decode
 
 
@@ -81,10 +82,11 @@ def _with_peer(look: Look, row: Dropped) -> Dropped:
 
 def read_drops(look: Look, since: int, *conditions: str) -> Iterator[Dropped]:
     """Until the window's end, in the order of time. A rule on a host's own port is its policy, and left out."""
+    kinds = list(Dropped.__annotations__.values())
     for values in look.rows(
         f"SELECT {', '.join(Dropped._fields)} FROM {look.table('drops')} FINAL "
         f"{where(*in_range(since, look.last), *conditions)} ORDER BY time, id LIMIT {MOST_ROWS}"
     ):
-        row = Dropped._make(value.decode() if isinstance(value, bytes) else value for value in values)
+        row = Dropped._make(_READERS[kind](value) for kind, value in zip(kinds, values, strict=True))
         if not (row := row if row.peer else _with_peer(look, row)).is_from_host:
             yield row

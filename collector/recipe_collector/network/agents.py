@@ -34,11 +34,16 @@ class Agent:
     usual_drops: dict[str, float] = field(default_factory=dict)  # In a report, by reason.
     is_restored: bool = False  # From the store, so its last reports will come again.
     restored_until: int = 0  # Reports until then may have been paired before the restart.
+    seen_before: int = 0  # Before the restart. Reports that are paired again may be earlier.
     saved: tuple[int, int] = (0, 0)  # `edition` and `seen`, as the store has them.
 
     @property
+    def last_seen(self) -> int:
+        return max(self.seen, self.seen_before)
+
+    @property
     def stored_until(self) -> int:
-        return max(self.seen, self.restored_until) if self.is_restored else self.seen
+        return max(self.last_seen, self.restored_until) if self.is_restored else self.last_seen
 
     def port_towards(self, own: int, other: int) -> str:
         """Several may share an address."""
@@ -49,7 +54,7 @@ class Agent:
         if not self.about.interval:
             return "stopped"
         patience = _SILENT_INTERVALS * self.about.interval + _SILENT_SECONDS + 2 * pause
-        return "silent" if known_until - self.seen / 1e6 > patience else "reporting"
+        return "silent" if known_until - self.last_seen / 1e6 > patience else "reporting"
 
 
 class Taken(NamedTuple):
@@ -89,6 +94,12 @@ class Agents:
             if taken := self.take(decode_report(row["last_about"]), int(row["last_seen"]), int(row["last_first_seen"])):
                 agent = taken.agent
                 agent.saved, agent.restored_until = (agent.edition, agent.seen), agent.seen + SAVE_EVERY
+                agent.seen_before = agent.seen
+
+    def note_paired(self, key: int, moment: int) -> None:
+        """For a report that was paired before the restart, though `seen` was not saved."""
+        if agent := self._agents.get(key):
+            agent.seen_before = max(agent.seen_before, moment)
 
     def all(self) -> list[Agent]:
         return list(self._agents.values())
@@ -136,6 +147,8 @@ class Agents:
             self._set_addresses(agent, set(ports))
         went_back = moment < agent.seen and not agent.is_restored
         agent.about, agent.seen, agent.ports, agent.is_restored = about, moment, ports, first_seen is not None
+        if agent.seen_before > (time.time() + limits.AHEAD_SECONDS) * 1e6:  # Our clock has been set back.
+            agent.seen_before = 0
         agent.first_seen, self._agents[key] = min(agent.first_seen, moment), agent
         if is_new:
             self._forget_earlier_selves(agent)
@@ -154,12 +167,12 @@ class Agents:
             agent
             for agent in self.all()
             if agent.saved[0] != agent.edition
-            or abs(agent.seen - agent.saved[1]) > (0 if agent.about.id in silent else SAVE_EVERY)
+            or abs(agent.last_seen - agent.saved[1]) > (0 if agent.about.id in silent else SAVE_EVERY)
         ]
         if due:
-            numbers = np.array([(one.key, arrival, one.first_seen, one.seen) for one in due], np.uint64).T.copy()
+            numbers = np.array([(one.key, arrival, one.first_seen, one.last_seen) for one in due], np.uint64).T.copy()
             columns: dict[str, Any] = dict(zip(("agent", "arrived", "first_seen", "seen"), numbers, strict=True))
             columns["about"] = [msgspec.json.encode(one.about) for one in due]
             self._engine.insert(self._table, encode_block(columns, len(due)))
         for agent in due:
-            agent.saved = agent.edition, agent.seen
+            agent.saved = agent.edition, agent.last_seen

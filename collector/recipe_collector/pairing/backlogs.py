@@ -16,10 +16,10 @@ STATE = np.dtype(
         ("left", "i8"),  # The sender's total less its queue, at its last report.
         ("own_wait", "i8"),  # How long the head of that queue had waited, or 0 if it was not deep.
         ("awaited", MARK, (LANDMARKS,)),  # The first landmarks that have not arrived.
-        ("trusted_until", "i8"),  # By the receiver's clock: packets are taken to wait on the way until then.
+        ("has_come", "?"),  # One of them has, since they were chosen.
+        ("holds", "?"),  # Packets are taken to wait on the way.
     ]
 )
-_TRUST, _TRUSTED_REPORTS = 60 * 10**6, 6  # The longer of the two, after a landmark has come out.
 _STRAYS = 2  # Packets by which a landmark may be out of order.
 
 
@@ -64,7 +64,7 @@ def on_the_way(state: Records, marks: Records, ends: Ends, matches: Matches, sur
     got, awaited = ends.got, state["awaited"]
     # After a silence, a packet that is sent again would pass for its earlier self.
     trickles = ends.is_valid & (matches.number == 0) & (got["idle"] < MARGIN)
-    awaited[~trickles], state["trusted_until"][~trickles] = 0, 0
+    awaited[~trickles], state["holds"][~trickles] = 0, False
     if not trickles.any():
         return FarQueue(trickles, trickles, marks["lag"])
 
@@ -72,12 +72,16 @@ def on_the_way(state: Records, marks: Records, ends: Ends, matches: Matches, sur
     lags = twins["clock"] - awaited["clock"]
     has_come = has_twin & (awaited["total"] - twins["total"] <= sure_gap[:, None] + _STRAYS)
     is_revealed = (has_come & (lags > marks["lag"][:, None] + MARGIN)).any(axis=1)
-    trust = np.maximum(_TRUST, _TRUSTED_REPORTS * got["length"])
-    state["trusted_until"] = np.where(is_revealed, got["clock"] + trust, state["trusted_until"])
+    state["has_come"] |= has_come.any(axis=1)
 
     arrived = got["total"] + sure_gap
-    awaited[has_come | (awaited["total"] + _STRAYS < arrived[:, None])] = 0
-    _await_first(state, marks, trickles & ~awaited["digest"].any(axis=1), arrived)
+    awaited[has_twin | (awaited["total"] + _STRAYS < arrived[:, None])] = 0
+    awaits_none = trickles & ~awaited["digest"].any(axis=1)
+    # It loses packets too if a landmark comes too soon, or none comes at all.
+    loses = (has_twin & ~has_come).any(axis=1) | (awaits_none & ~state["has_come"])
+    state["holds"] = (state["holds"] | is_revealed) & ~loses
+    state["has_come"] &= ~awaits_none
+    _await_first(state, marks, awaits_none, arrived)
     waits = np.where(awaited["digest"] != 0, got["clock"][:, None] - awaited["clock"], -NEVER)
-    lag = np.maximum(np.where(has_come, lags, waits).max(axis=1), marks["lag"])
-    return FarQueue(is_revealed, trickles & (got["clock"] < state["trusted_until"]), lag)
+    lag = np.maximum(np.maximum(np.where(has_come, lags, -NEVER), waits).max(axis=1), marks["lag"])
+    return FarQueue(is_revealed, state["holds"].copy(), lag)

@@ -24,7 +24,10 @@ _AT_ONCE = 8192  # Links. This bounds the memory.
 _IDLE_SECONDS = 24 * 3600  # A link that is not reported for so long is forgotten.
 _SUMS = np.dtype(
     [
-        *((name, "i8") for name in ("opposite", "stored_until", "heard_at", "packets", "lost", "delay")),
+        *(
+            (name, "i8")
+            for name in ("opposite", "stored_until", "judged_until", "heard_at", "packets", "lost", "delay")
+        ),
         ("is_judged", "?"),  # In the last interval with packets.
     ]
 )
@@ -287,7 +290,12 @@ class Links:
     def _judge(self, sent: Records) -> dict[str, Any]:
         numbers, verdicts = sent["link"], []
         for some in (sent[start : start + _AT_ONCE] for start in range(0, len(sent), _AT_ONCE)):
-            state = pick(self._losses, some["link"])
+            state, sums = pick(self._losses, some["link"]), self.sums[some["link"]]
+            # After a restart, the store may have losses of a time that has not been paired again.
+            losses.start_anew(
+                state, (sums["judged_until"] < sums["stored_until"]) & (sums["stored_until"] < some["time"])
+            )
+            self.sums["judged_until"][some["link"]] = some["time"]
             verdicts.append(losses.judge(state, some, self._delays["extra"][some["link"]]))
             whole(self._losses)[some["link"]] = whole(state)
         verdict, opposite = np.concatenate(verdicts), self.sums["opposite"][numbers]

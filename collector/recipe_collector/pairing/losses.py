@@ -23,7 +23,7 @@ STATE = np.dtype(
 )
 
 
-def _start_anew(links: Records, which: Flags) -> None:
+def start_anew(links: Records, which: Flags) -> None:
     gaps.start_anew(links["gap"], which)
     backlogs.start_anew(links["backlog"], which)
     for column in (links["marks"]["has_lag"], links["own_drops"]["until"], links["doubtful"], links["overdue"]):
@@ -34,7 +34,7 @@ def _take(links: Records, side: str, end: Records) -> Ints:
     """Returns what that end's switch has dropped itself."""
     last = links[side]
     is_anew = (end["epoch"] != last["epoch"]) | (end["total"] < last["total"])
-    _start_anew(links, is_anew)
+    start_anew(links, is_anew)
     landmarks.push(links["marks"][side], end, is_anew)
     dropped = own_drops.newly_told(end, last["own_total"], is_anew)
     for name in last.dtype.names or ():

@@ -54,6 +54,9 @@ class Pairing:
         self._agents = Agents(engine, forget_days)
         self._cursor, self._taken = self._agents.last_arrival, dict[int, int]()  # By each report's ID, its arrival.
         self._cursor = max(self._cursor - self._replayed(), 0)
+        paired = f"FROM {self._reports} WHERE arrived < {max(self._cursor - _OVERLAP, 0)} GROUP BY agent{within(LONG_SECONDS)}"
+        for key, moment in decode_rows(engine.native(f"SELECT agent, max(time) {paired}")):
+            self._agents.note_paired(key, moment)
         self.links = Links(self._agents, self._stored_links(), Waiting(engine))
         self.drops: Counter[tuple[int, str]] = Counter()  # By switch and reason, since the start.
         self.reports = 0
@@ -99,7 +102,7 @@ class Pairing:
                 self._next_wiring = start + _REST_FOR_EACH_SECOND_OF_WIRING * (time.monotonic() - start)
         pause, known_until = self._pause(), time.time() - (start - self._read_until)
         switches = [
-            Switch(one.about, one.first_seen, one.seen, one.stored_until, one.state(pause, known_until))
+            Switch(one.about, one.first_seen, one.last_seen, one.stored_until, one.state(pause, known_until))
             for one in agents.all()
         ]
         return Network(switches, self._wiring, frozenset(agents.overflows))

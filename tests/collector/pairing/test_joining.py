@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.support.collector import event, stamp, traffic
-from tests.support.reports import INTERVAL, Switch, carry, drops, during, send_reports
+from tests.support.reports import INTERVAL, Switch, carry, dropped_flow, drops, during, send_reports
 
 REPORTS, SPAN = 10, (-15, 105)
 
@@ -40,11 +40,6 @@ def blame(collector, zero, switches, events=()):
 
 def dropping(switch, *some, reports=range(5, REPORTS)):
     switch.extra |= {number: {"drops": list(some)} for number in reports}
-
-
-def flow(dst="10.0.0.9", **mark):
-    plain = {"src": "10.0.0.1", "dst": dst, "proto": "udp", "sport": 5, "dport": 9}
-    return plain | {"hops": 0, "codeword": 0, "point": 0, "xor_set": []} | mark
 
 
 @pytest.mark.parametrize(
@@ -86,8 +81,8 @@ def test_drops_that_have_stopped_are_told_as_past(collector, zero):
 
 def test_a_loop_is_one_row_wherever_its_packets_expire(collector, zero):
     switches = chain(120)
-    dropping(switches[1], drops("loop", 50, port="eth1", flows=[flow()]))
-    dropping(switches[2], drops("loop", 20, port="eth0", flows=[flow()]))
+    dropping(switches[1], drops("loop", 50, port="eth1", flows=[dropped_flow()]))
+    dropping(switches[2], drops("loop", 20, port="eth0", flows=[dropped_flow()]))
     (row,) = blame(collector, zero, switches)
     assert (row["kind"], row["link"], row["ports"], row["lost"]) == ("loop", [121, 122], ["eth1", "eth0"], 350)
 
@@ -96,9 +91,10 @@ def test_a_mark_tells_the_way_only_if_it_fits(collector, zero):
     switches, point = chain(130), 777
     right = (130 * point**2 + 131 * point + 132) % 65521
     marks = [
-        flow(f"10.0.0.{n}", hops=3, point=point, codeword=codeword) for n, codeword in enumerate([right, right + 1])
+        dropped_flow(f"10.0.0.{n}", hops=3, point=point, codeword=codeword)
+        for n, codeword in enumerate([right, right + 1])
     ]
-    dropping(switches[2], drops("filter", 50, port="eth0", flows=[*marks, flow()]))
+    dropping(switches[2], drops("filter", 50, port="eth0", flows=[*marks, dropped_flow()]))
     (row,) = blame(collector, zero, switches)
     assert [one["path"] for one in row["hurt"]] == [[130, 131, 132], None, None]
     assert row["hurt"][0]["names"] == ["s130", "s131", "s132"]

@@ -1,0 +1,48 @@
+"""One history gives the same incidents, however it arrives."""
+
+import multiprocessing
+import time
+
+import pytest
+
+from tests.support import history
+
+
+def told(folder, zero, seed):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(history.incidents_after, (folder / str(seed), zero, seed))
+
+
+@pytest.fixture(scope="module")
+def zero():
+    return (time.time() // 600 - 12) * 600 + 7
+
+
+@pytest.fixture(scope="module")
+def in_order(tmp_path_factory, zero):
+    return told(tmp_path_factory.mktemp("in-order"), zero, 0)
+
+
+def test_each_fault_is_one_incident_with_its_times(in_order, zero):
+    def summary(finding):
+        phases = [
+            (kind, round(since / 1e6 - zero, -1), round(last / 1e6 - zero, -1))
+            for kind, since, last, _ in finding["phases"]
+        ]
+        return finding["source"], finding["place"][1], phases, finding["has_ended"]
+
+    assert [summary(finding) for finding, _ in in_order] == [
+        ("counts", (3, 4), [("loss", 100, 170)], True),
+        ("counts", (1, 2), [("loss", 300, 690), ("black_hole", 690, 810)], True),
+        ("inference", (11, 12), [("loss", 390, 1380)], True),
+        ("drops", (3,), [("filter", 490, 1290)], True),
+        ("paths", (21, 22), [("flapping", 500, 800)], True),
+        ("counts", (2, 3), [("slow", 550, 1250)], True),
+        ("counts", (3, 4), [("loss", 1300, 1790)], False),
+        ("drops", (4,), [("queue", 1700, 1790)], False),
+    ]
+
+
+@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(seed, marks=pytest.mark.full) for seed in range(3, 25))])
+def test_other_orders_delays_copies_and_restarts_give_the_same(tmp_path, zero, in_order, seed):
+    assert told(tmp_path, zero, seed) == in_order
