@@ -3,6 +3,7 @@ KERNELS ?= 6.1 6.12
 SYSTEMD_KERNEL ?= 6.1
 PYTHON ?= python3
 BIN := .venv/bin
+JS_BIN := node_modules/.bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := $(BIN)/pytest -q --numprocesses 3 --dist loadfile
 
@@ -142,11 +143,21 @@ test-kernels: root dev-setup
 deb: .venv/dev-installed
 	@$(BIN)/python deb/build.py
 
-lint: .venv/dev-installed
+node_modules/installed: package-lock.json
+	@command -v npm >/dev/null || scripts/system-packages nodejs npm
+	@npm ci --silent --no-audit --no-fund --ignore-scripts
+	@touch $@
+
+lint: .venv/dev-installed node_modules/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+	$(JS_BIN)/biome ci --error-on-warnings
+	@mkdir -p build
+	$(BIN)/python scripts/describe-api >build/api.json
+	$(JS_BIN)/openapi-typescript build/api.json --output build/api.d.ts --default-non-nullable false
+	$(JS_BIN)/tsc
 
 bench: root dev-setup
 	$(BIN)/python -m benchmarks.speed $(if $(ZOO),--zoo='$(ZOO)')
@@ -155,5 +166,5 @@ reproduce: setup
 	$(BIN)/python -m benchmarks.reproduce $(if $(ZOO),--zoo='$(ZOO)')
 
 clean:
-	rm -rf .venv build dist .hypothesis .*_cache
+	rm -rf .venv node_modules build dist .hypothesis .*_cache
 	find . -name __pycache__ -prune -exec rm -rf {} +

@@ -57,7 +57,7 @@ def test_the_spool_gives_the_same_answers(tmp_path):
 
 
 def check_faults(collector):
-    """Real agents saw a cable lose a tenth, then a null route, and then a black hole that went on until they stopped."""
+    """Real agents saw a cable lose a tenth, then a null route, and then a black hole that lasted until they stopped."""
     then = json.loads((STORED / "store-v5-answers.json").read_text())
     wait_for(lambda: [row["packets"] for row in collector.ask("counts")] == [row["packets"] for row in then["counts"]])
     wait_for(lambda: sum(row["lost"] for row in collector.ask("blame")) == sum(row["lost"] for row in then["blame"]))

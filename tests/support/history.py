@@ -84,15 +84,19 @@ def work_until_done(collector):
         collector.keeper.catch_up()
 
 
+def is_slow(seed):
+    """A minute passes between two batches, so a restart reads only the last ones again."""
+    return seed % 2 == 1
+
+
 def incidents_after(folder, zero, seed):
     """In a process of its own, as a process can open only one store. With seed 0, all comes at once and in order."""
     engine, rng, senders = Embedded(folder), random.Random(seed), streams(zero)
     collector = Collector(engine, 36_500, None, print)
-    is_slow = seed % 2 == 1  # A minute passes between two batches, so a restart reads only the last ones again.
-    waiting._SECONDS_IN_MEMORY = 0 if is_slow else 30
+    waiting._SECONDS_IN_MEMORY = 0 if is_slow(seed) else 30
     in_order = [sorted((one for stream in senders for one in stream), key=lambda one: one["time"])]
     for batch in deliveries(senders, rng) if seed else in_order:
-        collector.writer.arrivals.keep_up_with(collector.writer.arrivals.now() + is_slow * 60 * 10**6)
+        collector.writer.arrivals.keep_up_with(collector.writer.arrivals.now() + is_slow(seed) * 60 * 10**6)
         read = read_batch(lines(batch))
         read.unchecked_at = round(time.time() * 1e6)
         collector.writer.add(rows_of([read]))

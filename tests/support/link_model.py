@@ -5,7 +5,7 @@ link has lost it, a switch's own queue has dropped it, or it is still on its way
 
 Invariants, which `check` asserts after every report:
 
-1. A packet is judged once: `cut` never goes back while both ends keep their epochs, and never passes the sender's total.
+1. A packet is judged once: `cut` never goes back within the ends' epochs, and never passes the sender's total.
 2. Only what was told lost can be taken back: the verdicts of one epoch never add up to less than 0.
 3. `overdue` packets are among the `doubtful` ones, and neither count is below 0.
 4. A switch's own drops excuse no more packets than it has told of, or than have arrived after being taken for drops.

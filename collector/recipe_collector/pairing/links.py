@@ -20,6 +20,7 @@ from recipe_collector.store.conditions import HOUR
 from recipe_events.reports import EndFlag, Report
 
 _SLACK = 0.25  # Of an interval: two reports that end within that are of one time.
+_WARM_UP = 4  # Intervals.
 _AT_ONCE = 8192  # Links. This bounds the memory.
 _IDLE_SECONDS = 24 * 3600  # A link that is not reported for so long is forgotten.
 _SUMS = np.dtype(
@@ -211,15 +212,17 @@ class Links:
 
     def meet(self, arrivals: Sequence[Arrival]) -> dict[Agent, Missed]:
         """Learn their links. Returns the agents whose earlier reports `take_missed` should get, before `take`."""
-        missed: dict[Agent, Missed] = {}
-        firsts = {arrival.agent: arrival.time for arrival in reversed(arrivals)}
+        self._new.clear()
         for arrival in arrivals:
-            self._new.clear()
             self._listing(arrival.agent, ends_of(arrival.report))
-            since = max(arrival.time - round(_SLACK * arrival.report.seconds * 1e6), 0)
-            for link in self._new:
-                other = link.far if link.near is arrival.agent else link.near
-                until = min(other.seen, firsts.get(other, other.seen + 1) - 1)
+        missed: dict[Agent, Missed] = {}
+        firsts = {arrival.agent: arrival for arrival in reversed(arrivals)}
+        for link in self._new:
+            for agent, other in ((link.near, link.far), (link.far, link.near)):
+                if not (first := firsts.get(agent)):
+                    continue
+                since = max(first.time - round(_SLACK * first.report.seconds * 1e6), 0)
+                until = firsts[other].time - 1 if other in firsts else other.seen
                 if until >= since:
                     known = missed.get(other, Missed(since, until, frozenset()))
                     missed[other] = Missed(min(since, known.since), until, known.links | {link.number})
@@ -300,7 +303,9 @@ class Links:
             whole(self._losses)[some["link"]] = whole(state)
         verdict, opposite = np.concatenate(verdicts), self.sums["opposite"][numbers]
         delays.forget_clocks(self._delays, numbers[verdict["is_new"]], opposite[verdict["is_new"]])
-        timed, (is_slow, is_paired) = verdict["is_timed"], np.zeros((2, len(sent)), bool)
+        # After a restart, an old report that comes again must not replace the delay that the store has given us.
+        is_current = sent["time"] > self.sums["stored_until"][numbers] - _WARM_UP * sent["length"]
+        timed, (is_slow, is_paired) = verdict["is_timed"] & is_current, np.zeros((2, len(sent)), bool)
         measured = numbers, opposite, verdict["lag"], sent["time"], sent["length"]
         is_slow[timed], is_paired[timed] = delays.measure(self._delays, *(one[timed] for one in measured))
         return self._rows(sent, verdict, is_slow, is_paired)

@@ -54,8 +54,8 @@ class Pairing:
         self._agents = Agents(engine, forget_days)
         self._cursor, self._taken = self._agents.last_arrival, dict[int, int]()  # By each report's ID, its arrival.
         self._cursor = max(self._cursor - self._replayed(), 0)
-        paired = f"FROM {self._reports} WHERE arrived < {max(self._cursor - _OVERLAP, 0)} GROUP BY agent{within(LONG_SECONDS)}"
-        for key, moment in decode_rows(engine.native(f"SELECT agent, max(time) {paired}")):
+        paired = f"FROM {self._reports} WHERE arrived < {max(self._cursor - _OVERLAP, 0)} GROUP BY agent"
+        for key, moment in decode_rows(engine.native(f"SELECT agent, max(time) {paired}{within(LONG_SECONDS)}")):
             self._agents.note_paired(key, moment)
         self.links = Links(self._agents, self._stored_links(), Waiting(engine))
         self.drops: Counter[tuple[int, str]] = Counter()  # By switch and reason, since the start.
@@ -135,7 +135,7 @@ class Pairing:
                 arrivals.append(Arrival(taken.agent, report, moment, taken.is_late, taken.went_back))
         return arrivals
 
-    def _catch_up_on(self, missed: dict[Agent, Missed], taken_now: set[int]) -> None:
+    def _catch_up_on(self, missed: dict[Agent, Missed]) -> None:
         """A link is only known once both its ends have reported, so the first end's earlier reports are read again."""
         since = min(one.since for one in missed.values())
         found = self._engine.native(
@@ -146,7 +146,7 @@ class Pairing:
         earlier = [
             (arrived, number, by_key[key])
             for arrived, number, key, moment in decode_rows(found)
-            if missed[by_key[key]].since <= moment <= missed[by_key[key]].until and number not in taken_now
+            if missed[by_key[key]].since <= moment <= missed[by_key[key]].until
             if number in self._taken or arrived < self._cursor - _OVERLAP
         ]
         for start in range(0, len(earlier), _REPORTS_AT_ONCE):
@@ -187,7 +187,7 @@ class Pairing:
         self._taken |= {number: arrived for arrived, number in group}
         try:
             if missed := self.links.meet(in_order):
-                self._catch_up_on(missed, {number for _, number in group})
+                self._catch_up_on(missed)
         finally:
             self.links.take(in_order)
             self._cursor = max(self._cursor, group[-1][0])

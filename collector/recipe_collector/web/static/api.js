@@ -25,6 +25,7 @@ export async function request(question, parameters = []) {
 }
 
 // The answer gets `note`, for what its rows cannot say, and `isCut` if there are more of them.
+/** @type {<Asked extends Question>(question: Asked, parameters?: Loose[]) => Promise<Answer<Asked>>} */
 export async function ask(question, parameters) {
   const answer = await request(question, parameters);
   const found = await answer.json().catch(() => {
@@ -33,4 +34,6 @@ export async function ask(question, parameters) {
   return Object.assign(found, { note: answer.headers.get("Recipe-Note"), isCut: answer.headers.has("Recipe-Next") });
 }
 
-export const askRows = (question, parameters, limit) => ask(question, [...parameters, ["ids", "text"], ["limit", limit]]);
+/** @type {<Asked extends Question>(question: Asked, parameters: Loose[], limit: number) => Promise<Answer<Asked>>} */
+export const askRows = (question, parameters, limit) =>
+  ask(question, [...parameters, ["ids", "text"], ["limit", limit]]);

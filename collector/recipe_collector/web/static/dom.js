@@ -2,6 +2,7 @@
 
 import * as view from "./view.js";
 
+/** @type {(id: string) => Loose} */
 export const $ = (id) => document.getElementById(id);
 
 // Children that are null, false or empty are left out, and arrays are opened.
@@ -16,7 +17,11 @@ export const paragraph = (className, ...children) => element("p", { className },
 export const heading = (text) => element("h2", {}, text);
 export const failure = (error) => element("p", { className: "error", role: "alert" }, error.message);
 export const line = (className, ...parts) =>
-  element("span", { className: `line ${className}` }, parts.map((part) => element("span", {}, part)));
+  element(
+    "span",
+    { className: `line ${className}` },
+    parts.map((part) => element("span", {}, part)),
+  );
 
 // To another view. It is a real link, so that it opens in a new tab too.
 export function link(values, className, ...children) {
@@ -32,8 +37,18 @@ export const table = (headings, rows) =>
   element(
     "table",
     {},
-    element("tr", {}, headings.map((text) => element("th", { scope: "col" }, text))),
-    rows.map((cells) => element("tr", {}, cells.map((cell) => element("td", {}, cell)))),
+    element(
+      "tr",
+      {},
+      headings.map((text) => element("th", { scope: "col" }, text)),
+    ),
+    rows.map((cells) =>
+      element(
+        "tr",
+        {},
+        cells.map((cell) => element("td", {}, cell)),
+      ),
+    ),
   );
 
 export function say(id, text) {
@@ -51,7 +66,7 @@ export function refill(parent, ...children) {
   parent.replaceChildren(...fresh.childNodes);
   parent.scrollTop = scrolled;
   if (place < 0) return;
-  const same = controls().find((one) => one.href && one.href === focused.href);
+  const same = controls().find((one) => one.href && one.getAttribute("href") === focused.getAttribute("href"));
   (same ?? controls()[place] ?? parent).focus({ preventScroll: true });
 }
 

@@ -2,7 +2,7 @@
 
 import { colourOf } from "./dom.js";
 import { positionsOf } from "./folding.js";
-import { WIDTHS, colourOfLevel } from "./scales.js";
+import { colourOfLevel, WIDTHS } from "./scales.js";
 
 const SIDE = 1000;
 const STEP = 60;
@@ -15,27 +15,75 @@ const LONGEST_NAME = 28;
 function style(unit, room, clarity) {
   const [ink, bad, now, was, chosen, wash] = ["ink", "bad", "now", "was", "chosen", "wash"].map(colourOf);
   const size = (pixels) => ({ width: pixels * unit, height: pixels * unit });
-  const text = { "font-size": 11.5 * unit, "text-background-color": wash, "text-background-opacity": 0.85, "text-wrap": "wrap" };
+  const text = {
+    "font-size": 11.5 * unit,
+    "text-background-color": wash,
+    "text-background-opacity": 0.85,
+    "text-wrap": "wrap",
+  };
   return [
-    ["node", { ...size(14 * room), ...text, "background-color": colourOf("faint"), color: ink, "text-valign": "bottom" }],
+    [
+      "node",
+      { ...size(14 * room), ...text, "background-color": colourOf("faint"), color: ink, "text-valign": "bottom" },
+    ],
     ["node.named", { label: "data(label)", "text-margin-y": (node) => node.data("offset") * unit, "z-index": 2 }],
-    ["node.group", { ...size(Math.max(22 * room, 10)), shape: "round-rectangle", "background-color": wash, "border-width": 2 * unit, "border-color": colourOf("faint") }],
+    [
+      "node.group",
+      {
+        ...size(Math.max(22 * room, 10)),
+        shape: "round-rectangle",
+        "background-color": wash,
+        "border-width": 2 * unit,
+        "border-color": colourOf("faint"),
+      },
+    ],
     ["edge", { "curve-style": "straight", width: unit }],
-    ...WIDTHS.map((width, level) => [`edge[level = ${level}]`, { width: width * unit, "line-color": colourOf(colourOfLevel(level)), "z-index": level }]),
-    ["edge[level = -1]", { "line-color": colourOf("quiet"), "line-style": "dashed", "line-dash-pattern": [3 * unit, 2 * unit] }],
+    ...WIDTHS.map((width, level) => [
+      `edge[level = ${level}]`,
+      { width: width * unit, "line-color": colourOf(colourOfLevel(level)), "z-index": level },
+    ]),
+    [
+      "edge[level = -1]",
+      { "line-color": colourOf("quiet"), "line-style": "dashed", "line-dash-pattern": [3 * unit, 2 * unit] },
+    ],
     ["edge[level < 1]", { "line-opacity": Math.sqrt(clarity) }],
     ["edge.plain", { "line-color": colourOf("faint"), "line-opacity": 0.55 * clarity, "line-style": "solid" }],
-    ["edge.was", { width: 5 * unit, "z-index": 6, "line-color": was, "line-opacity": 1, "line-style": "dashed", "line-dash-pattern": [8 * unit, 4 * unit] }],
+    [
+      "edge.was",
+      {
+        width: 5 * unit,
+        "z-index": 6,
+        "line-color": was,
+        "line-opacity": 1,
+        "line-style": "dashed",
+        "line-dash-pattern": [8 * unit, 4 * unit],
+      },
+    ],
     ["edge.now", { width: 5 * unit, "z-index": 7, "line-color": now, "line-opacity": 1, "line-style": "solid" }],
     ["node.notable", { ...size(13), "font-weight": "bold", "z-index": 4, "background-color": ink }],
     ["node.at-fault", { "background-color": bad }],
     ["node.was", { "background-color": was }],
     ["node.now", { "background-color": now }],
-    ["edge.suspect", { ...text, width: 4.5 * unit, "line-color": bad, "line-opacity": 1, "line-style": "solid", "z-index": 9,
-      "mid-source-arrow-shape": (edge) => (edge.data("backward") ? "triangle" : "none"), "mid-source-arrow-color": bad,
-      "mid-target-arrow-shape": (edge) => (edge.data("forward") ? "triangle" : "none"), "mid-target-arrow-color": bad,
-      "arrow-scale": 1.2 * Math.sqrt(unit), label: "data(symptom)", color: bad, "font-weight": "bold",
-      "text-margin-y": (edge) => edge.data("offset") * unit }],
+    [
+      "edge.suspect",
+      {
+        ...text,
+        width: 4.5 * unit,
+        "line-color": bad,
+        "line-opacity": 1,
+        "line-style": "solid",
+        "z-index": 9,
+        "mid-source-arrow-shape": (edge) => (edge.data("backward") ? "triangle" : "none"),
+        "mid-source-arrow-color": bad,
+        "mid-target-arrow-shape": (edge) => (edge.data("forward") ? "triangle" : "none"),
+        "mid-target-arrow-color": bad,
+        "arrow-scale": 1.2 * Math.sqrt(unit),
+        label: "data(symptom)",
+        color: bad,
+        "font-weight": "bold",
+        "text-margin-y": (edge) => edge.data("offset") * unit,
+      },
+    ],
     ["node.suspect", { ...size(22), shape: "diamond", color: bad, "background-color": bad }],
     ["node.chosen", { "border-width": 4 * unit, "border-color": chosen }],
     ["edge.chosen", { "underlay-color": chosen, "underlay-padding": 6 * unit, "underlay-opacity": 0.6 }],
@@ -44,7 +92,8 @@ function style(unit, room, clarity) {
 
 // The median distance from a node to the nearest other, in a sample of them.
 function usualSpacing(places) {
-  const nearest = (one) => places.reduce((least, other) => Math.min(least, Math.hypot(one.x - other.x, one.y - other.y) || Infinity), SIDE);
+  const nearest = (one) =>
+    places.reduce((least, other) => Math.min(least, Math.hypot(one.x - other.x, one.y - other.y) || Infinity), SIDE);
   const distances = places.filter((_, number) => number % Math.ceil(places.length / 100) === 0).map(nearest);
   return distances.sort((a, b) => a - b)[distances.length >> 1] ?? SIDE;
 }
@@ -54,10 +103,20 @@ export const shortened = (name) => (name.length > LONGEST_NAME ? `${name.slice(0
 
 export class NetworkMap {
   constructor(container, onNode, onEdge) {
-    this.graph = cytoscape({ container, maxZoom: 60, autounselectify: true, autoungrabify: true, boxSelectionEnabled: false });
+    this.graph = cytoscape({
+      container,
+      maxZoom: 60,
+      autounselectify: true,
+      autoungrabify: true,
+      boxSelectionEnabled: false,
+    });
     this.graph.on("tap", "node", ({ target }) => onNode(target.data()));
     this.graph.on("tap", "edge", ({ target }) => onEdge(target.data()));
-    this.graph.on("mouseover mouseout", "node", ({ target, type }) => (container.title = type === "mouseover" ? target.data("name") : ""));
+    this.graph.on(
+      "mouseover mouseout",
+      "node",
+      ({ target, type }) => (container.title = type === "mouseover" ? target.data("name") : ""),
+    );
     this.graph.on("dragpan scrollzoom pinchzoom", () => (this.isMoved = true));
     this.graph.on("viewport", () => {
       clearTimeout(this.rescaling);
@@ -73,10 +132,16 @@ export class NetworkMap {
     const places = positionsOf(this.nodes, height / width);
     const at = (node) => ({ x: SIDE * places.get(node.id()).x, y: SIDE * places.get(node.id()).y });
     const points = this.graph.nodes().positions(at).map(at);
-    const [left, right, top, bottom] = ["x", "y"].flatMap((axis) => [Math.min, Math.max].map((end) => end(...points.map((one) => one[axis]))));
+    const [left, right, top, bottom] = ["x", "y"].flatMap((axis) =>
+      [Math.min, Math.max].map((end) => end(...points.map((one) => one[axis]))),
+    );
     const zoom = Math.min(width / (right - left || SIDE), height / (bottom - top || 1));
     const centre = this.#centre();
-    if (points.length) this.graph.viewport({ zoom, pan: { x: centre.x - (zoom * (left + right)) / 2, y: centre.y - (zoom * (top + bottom)) / 2 } });
+    if (points.length)
+      this.graph.viewport({
+        zoom,
+        pan: { x: centre.x - (zoom * (left + right)) / 2, y: centre.y - (zoom * (top + bottom)) / 2 },
+      });
     this.spacing = usualSpacing(points);
     this.isMoved = false;
     this.#rescale();
@@ -92,7 +157,13 @@ export class NetworkMap {
     const [zoom, nodes, links] = [this.graph.zoom(), this.graph.nodes().length, this.graph.edges().length];
     this.graph.batch(() => this.#placeNames());
     if (this.styledFor !== `${zoom} ${this.spacing}`) {
-      this.graph.style(style(1 / zoom, Math.max(Math.min(((this.spacing ?? SIDE) * zoom) / 26, 1), 0.3), Math.min(links > 0 ? (1.6 * nodes) / links : 1, 1) ** 1.2));
+      this.graph.style(
+        style(
+          1 / zoom,
+          Math.max(Math.min(((this.spacing ?? SIDE) * zoom) / 26, 1), 0.3),
+          Math.min(links > 0 ? (1.6 * nodes) / links : 1, 1) ** 1.2,
+        ),
+      );
     }
     this.styledFor = `${zoom} ${this.spacing}`;
   }
@@ -103,23 +174,41 @@ export class NetworkMap {
     const place = (part, text, { x, y }, offsets, isSure) => {
       const lines = text.split("\n");
       const half = (LETTER * Math.max(...lines.map((one) => one.length))) / 2 + (isSure ? 2 : 5);
-      const [lead, height] = part.isNode() ? [7, LINE * lines.length] : [(-LINE * lines.length) / 2, LINE * lines.length];
-      const boxAt = (offset) => ({ left: x - half, right: x + half, top: y + lead + offset, bottom: y + lead + offset + height });
-      const isInSight = (box) => box.left > 0 && box.top > 0 && box.right < this.graph.width() && box.bottom < this.graph.height();
-      const offset = offsets.find((one) => isInSight(boxAt(one)) && !taken.some((box) => overlaps(box, boxAt(one)))) ?? (isSure ? offsets[0] : null);
+      const [lead, height] = part.isNode()
+        ? [7, LINE * lines.length]
+        : [(-LINE * lines.length) / 2, LINE * lines.length];
+      const boxAt = (offset) => ({
+        left: x - half,
+        right: x + half,
+        top: y + lead + offset,
+        bottom: y + lead + offset + height,
+      });
+      const isInSight = (box) =>
+        box.left > 0 && box.top > 0 && box.right < this.graph.width() && box.bottom < this.graph.height();
+      const offset =
+        offsets.find((one) => isInSight(boxAt(one)) && !taken.some((box) => overlaps(box, boxAt(one)))) ??
+        (isSure ? offsets[0] : null);
       if (offset !== null) taken.push(boxAt(offset));
       if (offset !== null && part.data("offset") !== offset) part.data("offset", offset);
       return offset !== null;
     };
     const isSparse = this.graph.nodes().length > 150; // Then a few names serve as landmarks.
     const weight = (node) => 1e6 * node.hasClass("notable") + 1e3 * node.hasClass("group") + node.degree();
-    const nodes = this.graph.nodes().toArray().sort((a, b) => weight(b) - weight(a));
+    const nodes = this.graph
+      .nodes()
+      .toArray()
+      .sort((a, b) => weight(b) - weight(a));
     const notable = nodes.filter((node) => node.hasClass("notable"));
-    for (const { x, y } of notable.map((node) => node.renderedPosition())) taken.push({ left: x - 7, right: x + 7, top: y - 7, bottom: y + 7 });
+    for (const { x, y } of notable.map((node) => node.renderedPosition()))
+      taken.push({ left: x - 7, right: x + 7, top: y - 7, bottom: y + 7 });
     const top = Math.min(...nodes.map((node) => node.position().y));
     const above = (node) => -20 - LINE * node.data("label").split("\n").length;
     const sides = (node) => (node.position().y === top ? [0, 1, 2].map((row) => above(node) - 16 * row) : [3, 19, 35]);
-    for (const node of notable) node.toggleClass("named", place(node, node.data("label"), node.renderedPosition(), [...sides(node), above(node)], true));
+    for (const node of notable)
+      node.toggleClass(
+        "named",
+        place(node, node.data("label"), node.renderedPosition(), [...sides(node), above(node)], true),
+      );
     for (const edge of this.graph.edges(".suspect")) {
       const ends = edge.connectedNodes().map((node) => node.renderedPosition());
       const middle = { x: (ends[0].x + ends[1].x) / 2, y: (ends[0].y + ends[1].y) / 2 };
@@ -150,10 +239,16 @@ export class NetworkMap {
   // `parts` are Cytoscape's elements. The picture moves only if its nodes have changed.
   show(nodes, parts) {
     const [graph, wanted] = [this.graph, new Set(parts.map((part) => part.data.id))];
-    const hasSameNodes = nodes.length === graph.nodes().length && nodes.every((node) => graph.hasElementWithId(node.id));
-    const [kept, added] = [true, false].map((isThere) => parts.filter((part) => graph.hasElementWithId(part.data.id) === isThere));
+    const hasSameNodes =
+      nodes.length === graph.nodes().length && nodes.every((node) => graph.hasElementWithId(node.id));
+    const [kept, added] = [true, false].map((isThere) =>
+      parts.filter((part) => graph.hasElementWithId(part.data.id) === isThere),
+    );
     graph.batch(() => {
-      graph.elements().filter((part) => !wanted.has(part.id())).remove();
+      graph
+        .elements()
+        .filter((part) => !wanted.has(part.id()))
+        .remove();
       graph.add(added);
       for (const { data, classes } of kept) {
         const part = graph.getElementById(data.id);

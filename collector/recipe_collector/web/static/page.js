@@ -3,7 +3,7 @@
 import { between } from "./answers/between.js";
 import { flow, flows, moved, pathless, reroutes } from "./answers/flows.js";
 import { health } from "./answers/health.js";
-import { drops, links, paths, place, placeName } from "./answers/places.js";
+import { drops, hurt, links, paths, place, placeName } from "./answers/places.js";
 import { senders } from "./answers/senders.js";
 import { ask, askRows, useToken } from "./api.js";
 import { clearCharts, redrawCharts, showCharts } from "./charts.js";
@@ -29,6 +29,7 @@ const VIEWS = {
   senders: { title: "Senders", show: senders },
   moved: { under: "changes", show: moved, isFiltered: true },
   flow: { under: "flows", show: flow },
+  hurt: { under: "health", show: hurt },
   place: { show: place },
 };
 const FILTERS = { src: "From", dst: "To", prefix: "Address", port: "Port", proto: "Protocol", vni: "VNI" };
@@ -44,17 +45,27 @@ let findings = null;
 function showControls() {
   const { under, isFiltered } = VIEWS[viewName()];
   const going = findings?.filter((one) => one.ongoing !== false).length;
-  const tabs = Object.entries(VIEWS).filter(([, one]) => one.title).map(([name, { title }]) => {
-    const anywhere = name === "health" ? { link: null, through: null } : {};
-    const tab = link({ ...view.FRESH, ...anywhere, view: name }, name === "health" && going ? "bad" : "", title, name === "health" && going && ` (${going})`);
-    if (name === (under ?? viewName())) tab.ariaCurrent = "page";
-    return tab;
-  });
+  const tabs = Object.entries(VIEWS)
+    .filter(([, one]) => one.title)
+    .map(([name, { title }]) => {
+      const anywhere = name === "health" ? { link: null, through: null } : {};
+      const tab = link(
+        { ...view.FRESH, ...anywhere, view: name },
+        name === "health" && going ? "bad" : "",
+        title,
+        name === "health" && going && ` (${going})`,
+      );
+      if (name === (under ?? viewName())) tab.ariaCurrent = "page";
+      return tab;
+    });
   refill($("tabs"), tabs);
-  const chip = (text, values) => button(`${text} ✕`, () => view.change({ ...values, page: null }), { ariaLabel: `Remove the filter: ${text}` });
+  const chip = (text, values) =>
+    button(`${text} ✕`, () => view.change({ ...values, page: null }), { ariaLabel: `Remove the filter: ${text}` });
   const chips = [
     placeName() && viewName() !== "place" && chip(placeName(), { link: null, through: null }),
-    view.pick(isFiltered ? Object.keys(FILTERS) : []).map(([key, value]) => chip(`${FILTERS[key]} ${value}`, { [key]: null })),
+    view
+      .pick(isFiltered ? Object.keys(FILTERS) : [])
+      .map(([key, value]) => chip(`${FILTERS[key]} ${value}`, { [key]: null })),
   ];
   refill($("chosen"), chips);
   $("chosen").hidden = !$("chosen").children.length;
@@ -67,9 +78,17 @@ async function refresh(isNewView) {
   const [mine, start, range] = [++turn, performance.now(), String(view.range())];
   clearTimeout(timer);
   const ifCurrent = (show) => (found) => mine === turn && show(found);
-  const failed = (show) => ifCurrent((error) => (($("login").hidden = error.status !== 401), show(error)));
+  const failed = (show) =>
+    ifCurrent((error) => {
+      $("login").hidden = error.status !== 401;
+      show(error);
+    });
   if (!isNewView || ofRange.range !== range || ofRange.hasFailed) {
-    ofRange = { range, blame: askRows("blame", [...view.range(), ["hosts", true]], 200), network: ask("map", view.wholeRange()) };
+    ofRange = {
+      range,
+      blame: askRows("blame", [...view.range(), ["hosts", true]], 200),
+      network: ask("map", view.wholeRange()),
+    };
   }
   const { blame, network } = ofRange;
   const series = askRows("series", [...view.wholeRange(), ...view.pick(view.PLACE)], STEPS);
@@ -81,16 +100,40 @@ async function refresh(isNewView) {
     const showEarly = ifCurrent((parts) => isNewView && refill($("answer"), parts));
     return VIEWS[viewName()].show({ about, blame, series, showEarly });
   };
-  const setFindings = (found) => ((findings = found), setSuspects(found ?? []), showControls());
-  const noteFailure = (show) => failed((error) => ((ofRange.hasFailed = true), show(error)));
+  const setFindings = (found) => {
+    findings = found;
+    setSuspects(found ?? []);
+    showControls();
+  };
+  const showNetwork = (found) => {
+    setNetwork(found);
+    showControls();
+  };
+  const showNoSeries = (error) => {
+    clearCharts(paragraph("error", error.message));
+    say("chart-note", "");
+  };
+  const noteFailure = (show) =>
+    failed((error) => {
+      ofRange.hasFailed = true;
+      show(error);
+    });
   await Promise.all([
-    blame.then(ifCurrent(setFindings), noteFailure(() => setFindings(null))),
-    network.then(ifCurrent((found) => (setNetwork(found), showControls())), noteFailure((error) => setNetwork(null, error))),
-    series.then(ifCurrent(showSeries), failed((error) => (clearCharts(paragraph("error", error.message)), say("chart-note", "")))),
-    answer().then(ifCurrent((parts) => (isNewView || !isInUse($("answer"))) && refill($("answer"), parts))).catch(failed((error) => refill($("answer"), failure(error)))),
+    blame.then(
+      ifCurrent(setFindings),
+      noteFailure(() => setFindings(null)),
+    ),
+    network.then(
+      ifCurrent(showNetwork),
+      noteFailure((error) => setNetwork(null, error)),
+    ),
+    series.then(ifCurrent(showSeries), failed(showNoSeries)),
+    answer()
+      .then(ifCurrent((parts) => (isNewView || !isInUse($("answer"))) && refill($("answer"), parts)))
+      .catch(failed((error) => refill($("answer"), failure(error)))),
   ]).finally(() => {
     if (mine !== turn) return;
-    document.body.ariaBusy = false;
+    document.body.ariaBusy = "false";
     // A store that is slow to answer is asked less often.
     if (!view.current().has("paused")) timer = setTimeout(tick, Math.max(REFRESH_MS, 4 * (performance.now() - start)));
   });
@@ -99,10 +142,17 @@ async function refresh(isNewView) {
 function showSeries(rows) {
   if (!$("charts").matches(":active")) showCharts(rows, Boolean(placeName()));
   const isDecoded = rows.some((row) => row.source === "decoders") && placeName();
-  say("chart-note", rows.note ? words.sentence(rows.note) : isDecoded && "No agent counts here. This is what decoders saw on the paths through it, so the loss may lie elsewhere.");
+  say(
+    "chart-note",
+    rows.note
+      ? words.sentence(rows.note)
+      : isDecoded &&
+          "No agent counts here. This is what decoders saw on the paths through it, so the loss may lie elsewhere.",
+  );
 }
 
-const isInUse = (part) => part.matches(":active") || part.querySelector("select:focus, input:not([type=checkbox]):focus");
+const isInUse = (part) =>
+  part.matches(":active") || part.querySelector("select:focus, input:not([type=checkbox]):focus");
 
 function tick() {
   if (document.hidden) timer = setTimeout(tick, REFRESH_MS);
@@ -111,7 +161,7 @@ function tick() {
 
 let shownView;
 function openView() {
-  document.body.ariaBusy = true;
+  document.body.ariaBusy = "true";
   if (shownView !== viewName()) {
     refill($("answer"), paragraph("note", "Loading…"));
     $("answer").scrollTop = 0;
@@ -132,11 +182,16 @@ $("login").onsubmit = (event) => {
 $("answer").addEventListener("keydown", (event) => {
   const item = event.target.closest("li");
   const next = { ArrowDown: item?.nextElementSibling, ArrowUp: item?.previousElementSibling }[event.key];
-  if (next) event.preventDefault(), next.firstChild.focus();
+  if (!next) return;
+  event.preventDefault();
+  next.firstChild.focus();
 });
 addEventListener("keydown", (event) => event.key === "Escape" && view.change({ row: null, path: null, was: null }));
 for (const name of ["viewchange", "popstate"]) addEventListener(name, openView);
-matchMedia("(prefers-color-scheme: dark)").onchange = () => (redrawCharts(), restylePicture());
+matchMedia("(prefers-color-scheme: dark)").onchange = () => {
+  redrawCharts();
+  restylePicture();
+};
 
 $("unloaded").remove();
 startSearch(switches);

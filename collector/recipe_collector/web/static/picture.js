@@ -3,16 +3,17 @@
 import { $, colourOf, element, refill, say } from "./dom.js";
 import { edgeId, fold, foldsAtFirst, groupsOf } from "./folding.js";
 import { NetworkMap, shortened } from "./map.js";
-import { SCALES, WIDTHS, colourOfLevel, levelOf } from "./scales.js";
+import { colourOfLevel, levelOf, SCALES, WIDTHS } from "./scales.js";
 import * as view from "./view.js";
 import * as words from "./words.js";
 
 const MOST_SUSPECTS = 40;
 const MOST_DRAWN_LINKS = 8000;
 const NOTHING = { switches: [], links: { one: [], other: [] }, notes: [] };
-const BRIEF = { black_hole: "black hole", mtu: "MTU hole", queue: "full queue", filter: "a rule drops", no_route: "no route" };
 
+/** @type {Loose} */
 let network = NOTHING;
+/** @type {Rows["IncidentRow"][]} */
 let suspects = [];
 let trouble = "Loading…";
 
@@ -29,7 +30,9 @@ export function idOf(text) {
 const foldsAll = () => (view.current().has("fold") ? view.get("fold") === "1" : foldsAtFirst(network));
 const exceptions = () => view.current().getAll("except");
 const toggle = (group) =>
-  view.change({ except: exceptions().includes(group) ? exceptions().filter((one) => one !== group) : [...exceptions(), group] });
+  view.change({
+    except: exceptions().includes(group) ? exceptions().filter((one) => one !== group) : [...exceptions(), group],
+  });
 const unfoldOr = (ids, otherwise) => {
   const folded = ids.find((id) => id.startsWith("group "));
   folded ? toggle(folded.slice("group ".length)) : view.change(otherwise);
@@ -42,8 +45,9 @@ const map =
     (edge) => unfoldOr(edge.worse, view.toLink(edge.worse)),
   );
 
+/** @param {Rows["IncidentRow"]} finding */
 function brief(finding) {
-  const what = finding.kind === "loss" ? `${words.percent(finding.loss_now ?? finding.loss)} loss` : (BRIEF[finding.kind] ?? finding.kind);
+  const what = words.fault(finding.kind, finding.loss_now ?? finding.loss);
   return what + (finding.ongoing === false ? ", over" : "");
 }
 
@@ -82,17 +86,30 @@ function addMarkedLinks(nodes, edges, marked) {
 }
 
 function partsOf(nodes, edges, marked, steps, hasFigures) {
-  const part = (data, classes) => ({ data: { ...data, offset: 3, look: JSON.stringify([data, classes]) }, classes: classes.join(" ") });
+  const part = (data, classes) => ({
+    data: { ...data, offset: 3, look: JSON.stringify([data, classes]) },
+    classes: classes.join(" "),
+  });
   const nodeParts = nodes.map(({ id, name, isGroup, members }) => {
     const { classes = [], symptoms = [] } = marked.get(id) ?? {};
     const label = [shortened(name), ...symptoms].join("\n");
-    return part({ id, label, name: isGroup ? `${name}: ${words.count(members.length, "switch")}. Click to unfold.` : name }, [...classes, isGroup ? "group" : ""]);
+    return part(
+      { id, label, name: isGroup ? `${name}: ${words.count(members.length, "switch")}. Click to unfold.` : name },
+      [...classes, isGroup ? "group" : ""],
+    );
   });
   const edgeParts = edges.map(({ id, value, worse }) => {
     const { classes = [], symptoms = [], senders = [] } = marked.get(id) ?? {};
     const [source, target] = worse.toSorted();
-    const arrows = { forward: senders.includes(source), backward: senders.includes(target), symptom: symptoms.join("\n") };
-    return part({ id, source, target, worse, level: levelOf(value, steps), ...arrows }, [...classes, hasFigures ? "" : "plain"]);
+    const arrows = {
+      forward: senders.includes(source),
+      backward: senders.includes(target),
+      symptom: symptoms.join("\n"),
+    };
+    return part({ id, source, target, worse, level: levelOf(value, steps), ...arrows }, [
+      ...classes,
+      hasFigures ? "" : "plain",
+    ]);
   });
   return [...nodeParts, ...edgeParts];
 }
@@ -107,7 +124,12 @@ function showLegend(colour, steps, spell, edges, hasGroups) {
   const [now, was] = [view.lit("path"), view.lit("was")];
   const spelled = (paths) => (paths.length === 1 ? paths[0].map(nameOf).join(" > ") : `${paths.length} paths`);
   const levels = WIDTHS.map((width, level) =>
-    key(colourOfLevel(level), Math.ceil(width), "solid", level ? `${spell(steps[level - 1])} or more` : `${colour} under ${spell(steps[0])}`),
+    key(
+      colourOfLevel(level),
+      Math.ceil(width),
+      "solid",
+      level ? `${spell(steps[level - 1])} or more` : `${colour} under ${spell(steps[0])}`,
+    ),
   );
   const known = edges.filter((edge) => edge.value !== null).length;
   refill(
@@ -127,7 +149,9 @@ function showFoldControls(isFolded) {
   $("fold").hidden = $("unfold").hidden = !groups.length;
   $("fold").textContent = foldsAll() && !exceptions().length ? "Unfold all" : "Fold all";
   $("fold").disabled = $("fold").textContent === "Unfold all" && network.links.one.length > MOST_DRAWN_LINKS;
-  const options = groups.map((group) => element("option", { value: group }, `${isFolded(group) ? "Unfold" : "Fold"} ${shortened(group)}`));
+  const options = groups.map((group) =>
+    element("option", { value: group }, `${isFolded(group) ? "Unfold" : "Fold"} ${shortened(group)}`),
+  );
   refill($("unfold"), element("option", { value: "" }, "One group…"), options);
   $("unfold").value = "";
 }
@@ -135,7 +159,11 @@ function showFoldControls(isFolded) {
 export function showPicture() {
   const colour = Object.hasOwn(SCALES, view.get("colour")) ? view.get("colour") : "loss";
   $("colour").value = colour;
-  if (!map) return say("map-note", "This installation lacks the graph library. Install it again with an npm registry in reach.");
+  if (!map)
+    return say(
+      "map-note",
+      "This installation lacks the graph library. Install it again with an npm registry in reach.",
+    );
   const [all, except, scale, marked] = [foldsAll(), new Set(exceptions()), SCALES[colour], marks()];
   const isFolded = (group) => all !== except.has(group);
   const { nodes, edges } = fold(network, isFolded, new Set(marked.keys()), scale.figure(network.links));
@@ -146,9 +174,20 @@ export function showPicture() {
   const steps = scale.steps(values);
   map.show(nodes, partsOf(nodes, edges, marked, steps, values.length > 0));
   showFoldControls(isFolded);
-  showLegend(colour, steps, scale.spell(network.links), edges, nodes.some((node) => node.isGroup));
+  showLegend(
+    colour,
+    steps,
+    scale.spell(network.links),
+    edges,
+    nodes.some((node) => node.isGroup),
+  );
   const empty = !nodes.length && "No path yet. Run a decoder with --collector, or send a file of events.";
-  say("map-note", trouble || empty || (isTooMuch && "There are too many links to draw, so only those that matter are. Fold some groups."));
+  say(
+    "map-note",
+    trouble ||
+      empty ||
+      (isTooMuch && "There are too many links to draw, so only those that matter are. Fold some groups."),
+  );
 }
 
 export function setNetwork(found, error) {
@@ -161,7 +200,10 @@ export function setSuspects(findings) {
   showPicture();
 }
 
-export const restylePicture = () => (map?.restyle(), showPicture());
+export function restylePicture() {
+  map?.restyle();
+  showPicture();
+}
 
 $("colour").onchange = ({ target }) => view.change({ colour: target.value });
 $("unfold").onchange = ({ target }) => target.value && toggle(target.value);

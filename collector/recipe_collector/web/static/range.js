@@ -1,12 +1,19 @@
 // The controls for the range and the time zone.
 
 import { $, element } from "./dom.js";
-import { LOCAL_ZONE, fromWallClock, wallClock, when, zone } from "./time.js";
+import { fromWallClock, LOCAL_ZONE, wallClock, when, zone } from "./time.js";
 import * as view from "./view.js";
 
-const PRESETS = { "5m": "5 minutes", "15m": "15 minutes", "1h": "hour", "6h": "6 hours", "24h": "24 hours", "7d": "7 days" };
+const PRESETS = {
+  "5m": "5 minutes",
+  "15m": "15 minutes",
+  "1h": "hour",
+  "6h": "6 hours",
+  "24h": "24 hours",
+  "7d": "7 days",
+};
 const PICKED = "picked";
-const isMoment = (text) => /^\d{4}-.*Z$/.test(text ?? "") && !isNaN(new Date(text));
+const isMoment = (text) => /^\d{4}-.*Z$/.test(text ?? "") && !Number.isNaN(Date.parse(text));
 const option = (value, text) => element("option", { value }, text);
 
 export const pickRange = (since, until) =>

@@ -10,10 +10,17 @@ export const SCALES = {
   loss: { figure: () => "loss", steps: () => LOSS_STEPS, spell: () => words.percent },
   load: {
     figure: (links) => (links.bytes ? "bytes" : "flows"),
-    steps: (values) => [0.75, 0.9, 0.97].map((share, level) => Math.max(rankedAt(values, share), (1.1 + level / 10) * rankedAt(values, 0.5), 1)),
+    steps: (values) =>
+      [0.75, 0.9, 0.97].map((share, level) =>
+        Math.max(rankedAt(values, share), (1.1 + level / 10) * rankedAt(values, 0.5), 1),
+      ),
     spell: (links) => (links.bytes ? words.size : (flows) => words.count(Math.ceil(flows), "flow")),
   },
-  delay: { figure: () => "delay", steps: (values) => [2, 5, 20].map((times) => times * rankedAt(values, 0.5)), spell: () => words.duration },
+  delay: {
+    figure: () => "delay",
+    steps: (values) => [2, 5, 20].map((times) => times * rankedAt(values, 0.5)),
+    spell: () => words.duration,
+  },
 };
 
 export const WIDTHS = [1, 2, 3.2, 4.6];

@@ -33,14 +33,23 @@ function suggest(text, switches) {
     ...(/^\d{1,5}$/.test(text) && text < 65536 ? [[`Flows with port ${text}`, toFlows({ port: text })]] : []),
     ...(prefix ? [ofAddress(prefix)] : []),
     ...named.slice(0, MOST).map((one) => [`Switch ${one.name ?? one.id}`, view.toSwitch(one.id)]),
-    ...[...addresses].filter((one) => one.startsWith(text) && one !== prefix).slice(0, MOST).map(ofAddress),
+    ...[...addresses]
+      .filter((one) => one.startsWith(text) && one !== prefix)
+      .slice(0, MOST)
+      .map(ofAddress),
   ].slice(0, MOST);
 }
 
 function show(isOpen) {
   const item = ([text], place) =>
-    element("li", { id: `choice-${place}`, role: "option", ariaSelected: place === picked, onmousedown: () => choose(place) }, text);
-  $("suggestions").replaceChildren(...(choices.length ? choices : [["No switch has that name, and it is no address or port"]]).map(item));
+    element(
+      "li",
+      { id: `choice-${place}`, role: "option", ariaSelected: place === picked, onmousedown: () => choose(place) },
+      text,
+    );
+  $("suggestions").replaceChildren(
+    ...(choices.length ? choices : [["No switch has that name, and it is no address or port"]]).map(item),
+  );
   $("suggestions").hidden = !isOpen;
   $("search").ariaExpanded = isOpen;
   $("search").setAttribute("aria-activedescendant", isOpen ? `choice-${picked}` : "");
@@ -64,7 +73,10 @@ export function startSearch(switches) {
   $("search").onkeydown = (event) => {
     const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
     if (event.key === "Enter") choose(picked);
-    if (event.key === "Escape") event.stopPropagation(), show(false);
+    if (event.key === "Escape") {
+      event.stopPropagation();
+      show(false);
+    }
     if (!step || !choices.length) return;
     event.preventDefault();
     picked = (picked + step + choices.length) % choices.length;

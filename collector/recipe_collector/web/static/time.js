@@ -3,10 +3,12 @@
 import * as view from "./view.js";
 
 export const LOCAL_ZONE = Intl.DateTimeFormat().resolvedOptions().timeZone;
+const UNITS = { days: 86400, hours: 3600, minutes: 60 };
 const formats = new Map();
 
 function formatIn(timeZone) {
   const two = "2-digit";
+  /** @type {Intl.DateTimeFormatOptions} */
   const parts = { year: "numeric", month: two, day: two, hour: two, minute: two, second: two, hourCycle: "h23" };
   if (!formats.has(timeZone)) formats.set(timeZone, new Intl.DateTimeFormat("en", { timeZone, ...parts }));
   return formats.get(timeZone);
@@ -22,7 +24,11 @@ export function zone() {
 
 // Like 2026-03-01T14:02:00, as a clock in the zone reads.
 export function wallClock(time) {
-  const at = Object.fromEntries(formatIn(zone()).formatToParts(new Date(time)).map((part) => [part.type, part.value]));
+  const at = Object.fromEntries(
+    formatIn(zone())
+      .formatToParts(new Date(time))
+      .map((part) => [part.type, part.value]),
+  );
   return `${at.year}-${at.month}-${at.day}T${at.hour}:${at.minute}:${at.second}`;
 }
 
@@ -39,7 +45,7 @@ export function when(time) {
 }
 
 export function ago(time) {
-  const seconds = Math.max((Date.now() - new Date(time)) / 1000, 0);
-  const [size, unit] = [[86400, "days"], [3600, "hours"], [60, "minutes"]].find(([size]) => seconds >= 2 * size) ?? [];
+  const seconds = Math.max((Date.now() - Date.parse(time)) / 1000, 0);
+  const [unit, size] = Object.entries(UNITS).find(([, size]) => seconds >= 2 * size) ?? [];
   return size ? `${Math.floor(seconds / size)} ${unit} ago` : "a moment ago";
 }

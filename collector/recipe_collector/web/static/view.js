@@ -6,7 +6,9 @@ export const OF_FLOWS = ["src", "dst", "prefix", "port", "proto", "vni", "provis
 export const PLACE = ["through", "link"];
 // These belong to one answer, and go when another is opened.
 export const FRESH = Object.fromEntries(
-  ["row", "path", "was", "ends", "flow", "left", "joined", "first", "last", "sort", "page", "more"].map((key) => [key, null]),
+  ["row", "path", "was", "ends", "flow", "left", "joined", "first", "last", "incident", "sort", "page", "more"].map(
+    (key) => [key, null],
+  ),
 );
 
 export const current = () => new URLSearchParams(location.search);
@@ -37,11 +39,15 @@ export function range() {
 }
 
 // For the answers that would otherwise take the last hour.
-export const wholeRange = () => (range().some(([key]) => key === "since") ? range() : [["since", "1970-01-01"], ...range()]);
+export const wholeRange = () =>
+  range().some(([key]) => key === "since") ? range() : [["since", "1970-01-01"], ...range()];
 
 export const toLink = (ends) => ({ ...FRESH, view: "place", link: ends.map((id) => `id:${id}`), through: null });
 export const toSwitch = (id) => ({ ...FRESH, view: "place", through: `id:${id}`, link: null });
 
 // Paths to light up, as lists of IDs.
-export const lit = (key) => current().getAll(key).map((path) => path.split("-"));
+export const lit = (key) =>
+  current()
+    .getAll(key)
+    .map((path) => path.split("-"));
 export const spell = (path) => path.join("-");

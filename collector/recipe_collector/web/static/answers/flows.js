@@ -2,7 +2,7 @@
 
 import { askRows } from "../api.js";
 import { element, heading, line, link, paragraph } from "../dom.js";
-import { nameOf, idOf } from "../picture.js";
+import { idOf, nameOf } from "../picture.js";
 import { noteAddresses } from "../search.js";
 import { when } from "../time.js";
 import * as view from "../view.js";
@@ -17,72 +17,139 @@ const SORTS = {
   port: (flow) => String(flow.dport),
   path: (flow) => words.hops(flow.path, flow.names),
 };
-const EVENTS = { decoded: "Provisional path", confirmed: "Confirmed", changed: "Changed", multipath: "Several paths", incomplete: "No path" };
+const EVENTS = {
+  decoded: "Provisional path",
+  confirmed: "Confirmed",
+  changed: "Changed",
+  multipath: "Several paths",
+  incomplete: "No path",
+};
 const NO_FILTER = Object.fromEntries([...view.OF_FLOWS, ...view.PLACE].map((key) => [key, null]));
 
 export const flowFilters = () => [...view.range(), ...view.pick([...view.OF_FLOWS, ...view.PLACE])];
-export const toFlow = (flow) => ({ ...view.FRESH, view: "flow", flow: KEY.map((key) => flow[key] ?? (key === "proto" ? "tcp" : 0)).join(" ") });
+export const toFlow = (flow) => ({
+  ...view.FRESH,
+  view: "flow",
+  flow: KEY.map((key) => flow[key] ?? (key === "proto" ? "tcp" : 0)).join(" "),
+});
 const pathsOf = (event) => (event.event === "multipath" ? event.paths : event.event === "incomplete" ? [] : [event]);
 const lights = (event) => ({
   row: `${event.time} ${event.sport} ${event.dport}`,
-  path: pathsOf(event).slice(0, 64).map((one) => view.spell(one.path)),
+  path: pathsOf(event)
+    .slice(0, 64)
+    .map((one) => view.spell(one.path)),
   was: event.previous ? view.spell(event.previous) : null,
 });
 
+/** @type {(event: Rows["FlowEvent"], about: Loose) => unknown} */
 function pathLines(event, about) {
-  const label = (one) => (one === event ? "" : `${words.percent(one.share)} `) + (event.event === "decoded" ? "provisional: " : "");
-  const why = event.reason && (about.causes[event.cause] ?? about.reasons[event.reason] ?? words.plain(String(event.reason)));
+  const label = (one) =>
+    (one === event ? "" : `${words.percent(one.share)} `) + (event.event === "decoded" ? "provisional: " : "");
+  const why =
+    event.reason && (about.causes[event.cause] ?? about.reasons[event.reason] ?? words.plain(String(event.reason)));
   return [
     event.previous && line("was", `was ${words.hops(event.previous, event.previous_names)}`),
-    pathsOf(event).slice(0, 16).map((one) => line("hops", label(one) + words.hops(one.path, one.names))),
+    pathsOf(event)
+      .slice(0, 16)
+      .map((one) => line("hops", label(one) + words.hops(one.path, one.names))),
     why && line("was", words.sentence(String(why))),
   ];
 }
 
+/** @type {(about: Loose) => (event: Rows["FlowEvent"]) => unknown} */
 const flowRow = (about) => (event) => ({
-  parts: [line("", `${event.proto} ${words.ends(event)}${event.vni ? `, VNI ${event.vni}` : ""}`, when(event.time)), pathLines(event, about)],
+  parts: [
+    line("", `${event.proto} ${words.ends(event)}${event.vni ? `, VNI ${event.vni}` : ""}`, when(event.time)),
+    pathLines(event, about),
+  ],
   choice: { ...toFlow(event), ...lights(event) },
 });
 
 export const toggle = (key, text) => {
   const onchange = ({ target }) => view.change({ [key]: target.checked ? 1 : null, page: null });
-  return element("label", {}, element("input", { type: "checkbox", defaultChecked: view.current().has(key), onchange }), ` ${text}`);
+  return element(
+    "label",
+    {},
+    element("input", { type: "checkbox", defaultChecked: view.current().has(key), onchange }),
+    ` ${text}`,
+  );
 };
 
-export const flowToggles = () => paragraph("bar", toggle("active", "Also those that began earlier"), toggle("provisional", "Also provisional paths"));
+export const flowToggles = () =>
+  paragraph("bar", toggle("active", "Also those that began earlier"), toggle("provisional", "Also provisional paths"));
 
 const ofFlows = (question, parameters, about, empty, sorts = SORTS) =>
   listed({ question, parameters, rowOf: flowRow(about), sorts, empty, onRows: noteAddresses });
 
 export const flows = async ({ about }) => [
   flowToggles(),
-  await ofFlows("flows", [...flowFilters(), ...view.pick(["active"])], about, "No flow matches. Widen the range, or clear the filters."),
+  await ofFlows(
+    "flows",
+    [...flowFilters(), ...view.pick(["active"])],
+    about,
+    "No flow matches. Widen the range, or clear the filters.",
+  ),
 ];
 
 export const pathless = async ({ about }) => [
-  await ofFlows("incomplete", flowFilters(), about, "No decoder has told of a flow without a path.", { ...SORTS, reason: (flow) => flow.reason }),
-  paragraph("note", "Packets that carry no mark at all are counted under ", link({ ...view.FRESH, view: "senders" }, "", "Senders"), "."),
+  await ofFlows("incomplete", flowFilters(), about, "No decoder has told of a flow without a path.", {
+    ...SORTS,
+    reason: (flow) => flow.reason,
+  }),
+  paragraph(
+    "note",
+    "Packets that carry no mark at all are counted under ",
+    link({ ...view.FRESH, view: "senders" }, "", "Senders"),
+    ".",
+  ),
 ];
 
 // All changes of the range, or those of one group.
 export async function moved({ about }) {
   const [first, last] = [view.get("first"), view.get("last")];
   const move = ["left", "joined"].find((key) => view.current().has(key));
-  const times = first && last ? [["since", first], ["until", last]] : view.range();
+  const times =
+    first && last
+      ? [
+          ["since", first],
+          ["until", last],
+        ]
+      : view.range();
   const parameters = [...times, ...view.pick([...view.OF_FLOWS, ...view.PLACE, "left", "joined"])];
-  const name = move && view.current().getAll(move).map((one) => nameOf(idOf(one))).join(" > ");
+  const name =
+    move &&
+    view
+      .current()
+      .getAll(move)
+      .map((one) => nameOf(idOf(one)))
+      .join(" > ");
   return [
-    heading(move ? `Flows that ${move === "left" ? "left" : "came to"} ${name}${first ? ` at ${when(first)}` : ""}` : "Each change of path"),
+    heading(
+      move
+        ? `Flows that ${move === "left" ? "left" : "came to"} ${name}${first ? ` at ${when(first)}` : ""}`
+        : "Each change of path",
+    ),
     await ofFlows("changes", parameters, about, "No flow that matches has changed its path."),
   ];
 }
 
+/** @param {Rows["RerouteRow"]} row */
 const rerouteRow = (row) => ({
   parts: [
-    line("", `${words.count(row.flows, "flow")} ${row.move} ${words.hops(row.link, row.names)}`, `at ${when(row.first)}`),
+    line(
+      "",
+      `${words.count(row.flows, "flow")} ${row.move} ${words.hops(row.link, row.names)}`,
+      `at ${when(row.first)}`,
+    ),
     row.times > 1 && line("was", `That happened ${row.times} times in this range.`),
   ],
-  choice: { ...view.FRESH, view: "moved", [row.move === "left" ? "left" : "joined"]: row.link.map((id) => `id:${id}`), first: row.first, last: row.last },
+  choice: {
+    ...view.FRESH,
+    view: "moved",
+    [row.move === "left" ? "left" : "joined"]: row.link.map((id) => `id:${id}`),
+    first: row.first,
+    last: row.last,
+  },
 });
 
 export const reroutes = async () => [
@@ -98,19 +165,43 @@ export const reroutes = async () => [
 
 export async function flow({ about }) {
   const own = Object.fromEntries((view.get("flow") ?? "").split(" ").map((value, place) => [KEY[place], value]));
-  const asked = [...["proto", "src", "dst", "vni"].map((key) => [key, own[key] ?? ""]), ["port", own.sport], ["provisional", 1]];
-  const found = await Promise.all(["flows", "incomplete"].map((question) => askRows(question, asked, 200)));
+  const asked = [
+    ...["proto", "src", "dst", "vni"].map((key) => [key, own[key] ?? ""]),
+    ["port", own.sport],
+    ["provisional", 1],
+  ];
+  const found = await Promise.all([askRows("flows", asked, 200), askRows("incomplete", asked, 200)]);
   const isOwn = (event) => `${event.sport} ${event.dport}` === `${own.sport} ${own.dport}`;
-  const events = found.flat().filter(isOwn).sort((a, b) => new Date(b.time) - new Date(a.time));
+  const events = found
+    .flat()
+    .filter(isOwn)
+    .sort((a, b) => Date.parse(b.time) - Date.parse(a.time));
   const [latest] = events;
-  const tunnel = latest?.tunnel && `${latest.tunnel}${latest.vni ? ` ${latest.vni}` : ""} from ${latest.tunnel_src} to ${latest.tunnel_dst}`;
-  const facts = Object.entries({ "Marked packets": latest?.packets, "Mark carried in": latest?.carrier, Tunnel: tunnel }).filter(([, value]) => value);
+  const tunnel =
+    latest?.tunnel &&
+    `${latest.tunnel}${latest.vni ? ` ${latest.vni}` : ""} from ${latest.tunnel_src} to ${latest.tunnel_dst}`;
+  const facts = Object.entries({
+    "Marked packets": latest?.packets,
+    "Mark carried in": latest?.carrier,
+    Tunnel: tunnel,
+  }).filter(([, value]) => value);
   const pair = { ...view.FRESH, ...NO_FILTER, src: own.src, dst: own.dst };
-  const historyRow = (event) => ({ parts: [line("", EVENTS[event.event] ?? String(event.event), when(event.time)), pathLines(event, about)], choice: lights(event) });
+  const historyRow = (event) => ({
+    parts: [line("", EVENTS[event.event] ?? String(event.event), when(event.time)), pathLines(event, about)],
+    choice: lights(event),
+  });
   return [
     heading(`${own.proto} ${words.ends(own)}`),
-    element("dl", {}, facts.map(([name, value]) => [element("dt", {}, name), element("dd", {}, String(value))])),
-    paragraph("bar", link({ ...pair, view: "between" }, "", "Why is this slow?"), link({ ...pair, view: "paths" }, "", "Shares between these two ends")),
+    element(
+      "dl",
+      {},
+      facts.map(([name, value]) => [element("dt", {}, name), element("dd", {}, String(value))]),
+    ),
+    paragraph(
+      "bar",
+      link({ ...pair, view: "between" }, "", "Why is this slow?"),
+      link({ ...pair, view: "paths" }, "", "Shares between these two ends"),
+    ),
     element("h3", {}, "Its history, of all time"),
     events.length ? items(events.map(historyRow)) : paragraph("empty", "No decoder has told of this flow."),
   ];

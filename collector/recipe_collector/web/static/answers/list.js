@@ -40,15 +40,23 @@ export function paged(rows, rowOf, sorts, more = null) {
   const key = Object.hasOwn(sorts, view.get("sort")) && sorts[view.get("sort")];
   const order = (a, b) => (typeof key(a) === "number" ? key(b) - key(a) : compare(key(a), key(b)));
   const pages = Math.ceil(rows.length / PAGE);
-  const page = Math.min(Math.max(parseInt(view.get("page")) || 1, 1), pages);
+  const page = Math.min(Math.max(parseInt(view.get("page"), 10) || 1, 1), pages);
   const shown = (key ? rows.toSorted(order) : rows).slice((page - 1) * PAGE, page * PAGE);
-  const options = Object.keys(sorts).map((name) => element("option", { defaultSelected: name === view.get("sort") }, name));
-  const turn = (text, to) => pages > 1 && button(text, () => view.change({ page: to }), { disabled: to < 1 || to > pages });
+  const options = Object.keys(sorts).map((name) =>
+    element("option", { defaultSelected: name === view.get("sort") }, name),
+  );
+  const turn = (text, to) =>
+    pages > 1 && button(text, () => view.change({ page: to }), { disabled: to < 1 || to > pages });
   const place = `${(page - 1) * PAGE + 1} to ${(page - 1) * PAGE + shown.length} of ${rows.isCut ? "the first " : ""}${rows.length}`;
   return [
     paragraph(
       "bar",
-      element("label", {}, "Sort by ", element("select", { onchange: ({ target }) => view.change({ sort: target.value, page: null }) }, options)),
+      element(
+        "label",
+        {},
+        "Sort by ",
+        element("select", { onchange: ({ target }) => view.change({ sort: target.value, page: null }) }, options),
+      ),
       turn("Previous", page - 1),
       element("span", { className: "note" }, place),
       turn("Next", page + 1),
@@ -59,9 +67,11 @@ export function paged(rows, rowOf, sorts, more = null) {
   ];
 }
 
-export async function listed({ question, parameters, rowOf, sorts, empty, onRows }) {
+export async function listed({ question, parameters, rowOf, sorts, empty, onRows = null }) {
   const rows = await askRows(question, parameters, rowsWanted());
   onRows?.(rows);
-  const csv = button("CSV", ({ target }) => download(target, question, parameters), { title: "Download these as a file" });
+  const csv = button("CSV", ({ target }) => download(target, question, parameters), {
+    title: "Download these as a file",
+  });
   return [remark(rows), rows.length ? paged(rows, rowOf, sorts, csv) : paragraph("empty", empty)];
 }
