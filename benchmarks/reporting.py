@@ -32,7 +32,7 @@ from tests.support.packets import CASES
 from tests.support.reports import INTERVAL, drops, port, report
 from tests.support.rig import Rig, as_forwarded
 
-SET_UPS = (1, "xdp"), (2, "xdp"), (2, "tc")
+SET_UPS = (3, "tc"), (3, "xdp"), (1, "xdp")
 PORTS, INTERVALS, PACKETS, AGENT_SECONDS = 48, 7, 10**6, 40
 
 
@@ -66,7 +66,7 @@ def _packet_cost() -> Iterator[Row]:
 
 
 def _start_agent(lab: Lab, folder: Path, collector: Collector, netns: str, **settings: object) -> int:
-    own = {"version": 1, "code": str(code_file(folder, "rs", 8, 2)), "netns": netns, "name": netns, "spool": netns}
+    own = {"version": 1, "code": str(code_file(folder, "rs", 8, 3)), "netns": netns, "name": netns, "spool": netns}
     (file := folder / f"{netns}.yaml").write_text(
         json.dumps(own | {"collector": collector.url, "hook": "tc"} | settings)
     )
@@ -80,13 +80,13 @@ def _tcp(folder: Path, collector: Collector) -> Iterator[Row]:
         chains = {
             name: Chain(stack.enter_context(Lab()), 5, offloads=True) for name in ("kernel", "traced", "reporting")
         }
-        chains["traced"].load(code_of("rs", 8, wire=2), Mode(hook="tc"))
+        chains["traced"].load(code_of("rs", 8, wire=3), Mode(hook="tc"))
         for router, switch_id in zip(chains["reporting"].routers, chains["reporting"].ids, strict=True):
             _start_agent(chains["reporting"].lab, folder, collector, router, id=switch_id, devices=["left", "right"])
         for name, chain in chains.items():
             chain.lab.iperf_server(chain.dst)
             if name != "kernel":
-                chain.lab.decoder(chain.dst, code_file(folder, "rs", 8, 2), "--hook", "tc")
+                chain.lab.decoder(chain.dst, code_file(folder, "rs", 8, 3), "--hook", "tc", "--traffic", "10")
         samples = interleave({name: partial(throughput.gigabits, chain, "400M") for name, chain in chains.items()}, 41)
         assert sum(row["compared"] > 10**6 and not row["lost"] for row in collector.ask("counts")) == 4
     yield (kernel := Row("TCP, offloads on: kernel", "Gb/s", samples["kernel"]))

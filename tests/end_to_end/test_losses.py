@@ -61,7 +61,7 @@ def dropped(chain):
     ],
 )
 def test_the_loss_is_what_nftables_dropped(lab, code_file, hook, offloads, megabytes):
-    chain, version = Chain(lab, 3, offloads=offloads != "off"), 1 if offloads == "off" else 2
+    chain, version = Chain(lab, 3, offloads=offloads != "off"), 1 if hook == "xdp" else 3
     if offloads == "merged at the receiver":
         for router in chain.routers[::2]:
             lab.run(router, "ethtool", "-K", "right", "tso", "off", "gso", "off")
@@ -97,11 +97,11 @@ def test_the_loss_is_what_nftables_dropped(lab, code_file, hook, offloads, megab
 )
 def test_the_loss_does_not_depend_on_tcps_options_or_on_who_connects(lab, code_file, timestamps, sender, sack):
     chain = Chain(lab, 3)
-    chain.load(code_of("rs", 8, wire=2), Mode(hook="tc"))
+    chain.load(code_of("rs", 8, wire=3), Mode(hook="tc"))
     lab.set(chain.src, {"ipv4/tcp_timestamps": timestamps, "ipv4/tcp_sack": sack})
     make_like_a_wire(chain)
     lab.run(chain.routers[1], "nft", "-f", "-", input=DROP % EVENLY_SPACED)
-    events = lab.decoder(chain.dst, code_file("rs", 8, wire=2), "--hook", "tc", "--traffic", "1")
+    events = lab.decoder(chain.dst, code_file("rs", 8, wire=3), "--hook", "tc", "--traffic", "1")
     server, client, address = (
         (chain.src, chain.dst, chain.source[4]) if sender == "accepts" else (chain.dst, chain.src, chain.target[4])
     )
@@ -118,10 +118,10 @@ def test_the_loss_does_not_depend_on_tcps_options_or_on_who_connects(lab, code_f
 
 @pytest.mark.full
 def test_ipv6_big_tcp_is_counted_live_and_in_a_capture(lab, code_file, tmp_path):
-    chain, capture, code = Chain(lab, 1, link_mtu=1600, offloads=True), tmp_path / "capture", code_file("rs", 8, wire=2)
+    chain, capture, code = Chain(lab, 1, link_mtu=1600, offloads=True), tmp_path / "capture", code_file("rs", 8, wire=3)
     for node, ports in ((chain.src, ["right"]), (chain.routers[0], ["left", "right"]), (chain.dst, ["left"])):
         lab.ip(node, *(f"link set {port} gso_max_size 196608" for port in ports))
-    chain.load(code_of("rs", 8, wire=2), Mode("option", hook="tc"))
+    chain.load(code_of("rs", 8, wire=3), Mode(hook="tc"))
     events = lab.decoder(chain.dst, code, "--hook", "tc", "--traffic", "1")
     tcpdump = lab.tcpdump(chain.dst, capture, "-i", "left", "-s", "160")
     transfer(chain, 40, 6)
@@ -169,12 +169,12 @@ def holding_back(share, places):
 @pytest.mark.full
 def test_reordering_alone_is_no_loss(lab, code_file):
     chain = Chain(lab, 2)
-    chain.load(code_of("rs", 8), Mode(hook="tc"))
+    chain.load(code_of("rs", 8, wire=3), Mode(hook="tc"))
     lab.enter_context(tun_cable([chain.routers[-1], chain.dst], "late", holding_back(0.03, 8)))
     lab.ip(chain.routers[-1], "link set late txqueuelen 30000 up", f"route add {chain.target[4]} dev late")
     lab.ip(chain.dst, "link set late up")
     lab.set(chain.dst, {"ipv4/conf/all/rp_filter": 0, "ipv4/conf/late/rp_filter": 0})
-    events = lab.decoder(chain.dst, code_file("rs", 8), "--hook", "tc", "--traffic", "10", device="late")
+    events = lab.decoder(chain.dst, code_file("rs", 8, wire=3), "--hook", "tc", "--traffic", "10", device="late")
     sent, received = transfer(chain, 60)
     found = totals(events.stop())
     out_of_order = int(lab.run(chain.dst, "nstat", "-asz", "TcpExtTCPOFOQueue").stdout.split()[2])

@@ -49,7 +49,7 @@ class Watched(Chain):
         file = self.folder / f"r{place}.yaml"
         if code:
             own = {"id": self.ids[place], "name": f"r{place}", "netns": self.routers[place], "spool": f"spool{place}"}
-            plain = {"version": 1, "code": str(code), "devices": ["left", "right"], "interval": INTERVAL}
+            plain = {"version": 1, "code": str(code), "devices": ["left", "right"], "hook": "tc", "interval": INTERVAL}
             file.write_text(json.dumps(plain | own | {"collector": self.collector.url} | settings))
         with open(file.with_suffix(".log"), "w") as log:
             self.agents[place] = self.lab.start(

@@ -14,3 +14,9 @@ def watch(lab, tmp_path, pytestconfig):
         return Watched(lab, tmp_path, collector, is_emulated=pytestconfig.getoption("--guest"), **options)
 
     return make
+
+
+@pytest.fixture
+def recommended(code_file):
+    """The agents use the tc hook, unless a test names another."""
+    return code_file("rs", 8, wire=3)

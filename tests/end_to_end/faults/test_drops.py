@@ -1,5 +1,6 @@
 """What real switches say of their own drops."""
 
+import signal
 import socket
 import sys
 import time
@@ -51,8 +52,10 @@ def send_to_each(network, targets, rounds):
 
 
 @pytest.mark.any_kernel
-@pytest.mark.parametrize("scheme", ["rs", pytest.param("dense", marks=pytest.mark.full)])
-def test_each_drop_has_its_reason_and_only_new_ones_are_blamed(watch, code_file, scheme):
+@pytest.mark.parametrize(
+    ("scheme", "wire", "hook"), [("rs", 3, "tc"), pytest.param("dense", 1, "xdp", marks=pytest.mark.full)]
+)
+def test_each_drop_has_its_reason_and_only_new_ones_are_blamed(watch, code_file, scheme, wire, hook):
     network = watch()
     (near, far), lab = network.routers, network.lab
     always, policy, ruled, nulled, looped = targets = add_hosts(network, 5)
@@ -62,7 +65,7 @@ def test_each_drop_has_its_reason_and_only_new_ones_are_blamed(watch, code_file,
         nft(network, place, "filter hook forward", f"ip daddr {target[4]} drop", f"ip6 daddr {target[6]} drop")
 
     refuse(1, always)
-    network.start(code_file(scheme, 8))
+    network.start(code_file(scheme, 8, wire=wire), hook=hook)
     send_to_each(network, targets, 40)
     refuse(0, policy)
     send_to_each(network, targets, 30)
@@ -97,11 +100,36 @@ def test_each_drop_has_its_reason_and_only_new_ones_are_blamed(watch, code_file,
     ]
 
 
+@pytest.mark.any_kernel
+def test_only_traffic_that_passes_again_ends_a_rules_incident(watch, recommended):
+    network = watch()
+    network.start(recommended)
+    network.send(2, 100)
+    nft(network, 1, "filter hook forward", "udp dport 9 drop")
+    network.send(3, 100)
+    network.settle()
+    (first,) = network.ask("blame")
+
+    network.restart(1, signal.SIGTERM)
+    network.settle()
+    network.send(3, 100, port=10)  # The hurt senders have given up, and others pass as they always did.
+    network.settle()
+    (later,) = network.ask("blame")
+    assert (later["id"], later["lost"], later["until"]) == (first["id"], 300, None)
+    assert later["ongoing"] is not False and later["trend"] != "easing"
+
+    network.lab.run(network.routers[1], "nft", "flush", "ruleset")
+    network.send(3, 100)
+    network.settle()
+    (last,) = network.ask("blame")
+    assert (last["id"], last["ongoing"], last["until"]) == (first["id"], False, first["last_seen"])
+
+
 @pytest.mark.full
 @pytest.mark.any_kernel
-def test_a_full_queue_and_a_dead_neighbour_are_the_switchs_and_not_the_cables(watch, code_file):
+def test_a_full_queue_and_a_dead_neighbour_are_the_switchs_and_not_the_cables(watch, recommended):
     network = watch()
-    network.start(code_file("rs", 8, wire=2), hook="tc")
+    network.start(recommended)
     network.send(1, 200)
     network.lab.run(
         network.routers[0],
@@ -128,9 +156,9 @@ def test_a_full_queue_and_a_dead_neighbour_are_the_switchs_and_not_the_cables(wa
 
 @pytest.mark.full
 @pytest.mark.any_kernel
-def test_too_big_is_blamed_only_if_the_sender_never_learns(watch, code_file):
+def test_too_big_is_blamed_only_if_the_sender_never_learns(watch, recommended):
     network = watch()
-    network.start(code_file("rs", 8))
+    network.start(recommended)
     network.lab.ip(network.routers[1], "link set right mtu 1300")
     network.send(2, 100, sizes=[1400])
     network.settle()
@@ -144,9 +172,9 @@ def test_too_big_is_blamed_only_if_the_sender_never_learns(watch, code_file):
 
 
 @pytest.mark.full
-def test_a_flood_of_drops_gives_a_small_report_with_the_whole_count(watch, code_file):
+def test_a_flood_of_drops_gives_a_small_report_with_the_whole_count(watch, recommended):
     network = watch()
-    network.start(code_file("rs", 8))
+    network.start(recommended)
     nft(network, 1, "filter hook forward", "udp dport != 0 counter drop")
     flood = network.lab.socket(network.src, socket.AF_INET, socket.SOCK_DGRAM)
     for number in range(100 * DROP_KINDS):
@@ -157,10 +185,10 @@ def test_a_flood_of_drops_gives_a_small_report_with_the_whole_count(watch, code_
 
 
 @pytest.mark.full
-def test_a_kernel_that_cannot_tell_its_drops_says_so_and_still_counts(watch, code_file):
+def test_a_kernel_that_cannot_tell_its_drops_says_so_and_still_counts(watch, recommended):
     network = watch()
     network.start(
-        code_file("rs", 8), program=(sys.executable, "-c", f"{WITHOUT_BTF}; from recipe_agent.cli import main; main()")
+        recommended, program=(sys.executable, "-c", f"{WITHOUT_BTF}; from recipe_agent.cli import main; main()")
     )
     assert "cannot tell what it drops" in network.log(0)
     assert "r0, r1 cannot tell" in invoke("collector", "drops", "--url", network.collector.url).stderr

@@ -14,6 +14,7 @@ from tests.support.delay_line import delay_line
 from tests.support.lab import EMPTY, attach_to
 from tests.support.other_tools import OtherTool
 from tests.support.routers import stack_on, wait_until_connected
+from tests.support.watched import PATIENCE
 
 pytestmark = pytest.mark.kernel
 full = pytest.mark.full
@@ -73,26 +74,35 @@ def check_blamed_count(network, found, earlier):
     assert earlier["lost"] <= found["lost"] <= later["lost"]
 
 
-def test_each_fault_of_a_cable_is_counted_and_named(watch, code_file):
+def mend(network):
+    network.lab.run(network.cable, "nft", "flush", "ruleset")
+    with sending(network, 500):
+        wait_for(lambda: all(row["ongoing"] is False for row in network.ask("blame")), PATIENCE)
+
+
+def test_each_fault_of_a_cable_is_counted_and_named(watch, recommended):
     network = watch()
-    network.start(code_file("rs", 8))
+    network.start(recommended)
     for match, kind in ((one_in(20), "loss"), ("meta length > 1300", "mtu"), ("", "black_hole")):
         row = check_count(network, match, seconds=2.2, rate=500)
         (found,) = network.ask("blame")
         assert (found["kind"], found["names"], found["ports"]) == (kind, ["r0", "r1"], ["right", "left"])
-        check_blamed_count(network, found, row)
+        check_blamed_count(network, found["phases"][-1], row)
         # The flows are a sample of what crossed the link, and the routers' own neighbour probes cross it too.
         assert {(flow["proto"], flow["dport"]) for flow in found["hurt"]} - {("icmp", 0)} == {("udp", 9)}
         network.forget_past()
+    assert [phase["kind"] for phase in found["phases"]] == ["loss", "mtu", "black_hole"]
     table = invoke("collector", "blame", "--url", network.collector.url).stdout
     assert "link r0 > r1 los" in table and "port right of r0 and port left of r1" in table
+    mend(network)
 
 
 @full
 @pytest.mark.parametrize("hook", ["xdp", "tc"])
-def test_the_count_is_right_from_one_in_ten_thousand_to_all(watch, code_file, hook):
+def test_the_count_is_right_from_one_in_ten_thousand_to_all(watch, recommended, hook):
     network = watch()
-    network.start(code_file("rs", 8, wire=2), hook=hook)
+    network.start(recommended, hook=hook)
+    earlier = 0
     for match, seconds, rate in (
         (one_in(10_000), 10, 20_000),
         (one_in(100), 3, 5000),
@@ -101,27 +111,29 @@ def test_the_count_is_right_from_one_in_ten_thousand_to_all(watch, code_file, ho
     ):
         row = check_count(network, match, seconds, rate)
         (found,) = wait_for(lambda: network.ask("blame"))
-        check_blamed_count(network, found, row)
+        assert found["lost"] - earlier == pytest.approx(row["lost"], abs=3)  # It is one incident, which gets worse.
+        earlier = found["lost"]
         network.forget_past()
 
 
 @full
 @pytest.mark.any_kernel
 @pytest.mark.parametrize(
-    "settings",
+    ("wire", "settings"),
     [
-        {"hook": "xdp"},
-        {"hook": "tc", "carrier": "option"},
-        {"forward": True},
-        {"forward": True, "carrier": "option", "egress": ["right"]},
+        (1, {"hook": "xdp"}),
+        (1, {"hook": "tc", "carrier": "option"}),
+        (3, {"hook": "xdp"}),
+        (1, {"hook": "xdp", "forward": True}),
+        (1, {"hook": "xdp", "forward": True, "carrier": "option", "egress": ["right"]}),
     ],
     ids=str,
 )
-def test_every_mode_counts(watch, code_file, settings):
+def test_every_mode_counts(watch, code_file, wire, settings):
     network = watch()
     for namespace, port in ((network.cable, "west"), (network.dst, "left")) if "forward" in settings else ():
         attach_to(namespace, port, EMPTY.load({}))
-    network.start(code_file("rs", 8), **settings)
+    network.start(code_file("rs", 8, wire=wire), **settings)
     wait_until_compared(network)
     check_count(network, one_in(10), seconds=3, rate=200)
     assert bool(network.counters(0)["forwarding"]["redirected"]) == ("forward" in settings)
@@ -138,14 +150,14 @@ def overflows(network):
     ("hook", "cable_splits", "one_in_so_many"),
     [("tc", True, 100), ("tc", False, 100), ("tc", True, 10_000), ("xdp", True, 1000)],
 )
-def test_merged_packets_count_as_their_segments(watch, code_file, hook, cable_splits, one_in_so_many):
+def test_merged_packets_count_as_their_segments(watch, recommended, hook, cable_splits, one_in_so_many):
     """The sender counts them merged. The receiver gets them merged anew, or whole."""
     network = watch(offloads=True)
     if cable_splits:
         network.lab.run(network.routers[0], "ethtool", "-K", "right", "tso", "off", "gso", "off")
         network.lab.run(network.cable, "ethtool", "-K", "east", "tso", "off", "gso", "off")
         network.lab.run(network.routers[1], "ethtool", "-K", "left", "gro", "on")
-    network.start(code_file("rs", 8, wire=2), hook=hook)
+    network.start(recommended, hook=hook)
     network.cut(one_in(one_in_so_many))
     overflowed_before = overflows(network)
     network.upload("--bytes", "300M" if one_in_so_many > 1000 or not cable_splits else "40M", "--bitrate", "400M")
@@ -186,18 +198,18 @@ def bonded(network):
         pytest.param(bonded, "tc", marks=pytest.mark.guest, id="bond"),
     ],
 )
-def test_stacked_devices_count_each_packet_once(watch, code_file, build, hook):
+def test_stacked_devices_count_each_packet_once(watch, recommended, build, hook):
     network = watch()
     devices = build(network)
     for family in (4, 6):
         wait_until_connected(network, family)
-    network.start(code_file("rs", 8), hook=hook, devices=devices)
+    network.start(recommended, hook=hook, devices=devices)
     wait_until_compared(network)
     assert check_count(network, one_in(5), seconds=3, rate=200)["ports"] == ["top", "top"]
 
 
 @full
-def test_parallel_links_are_told_apart(watch, code_file):
+def test_parallel_links_are_told_apart(watch, recommended):
     network = watch()
     near, far = network.routers
     network.lab.ip(
@@ -205,7 +217,7 @@ def test_parallel_links_are_told_apart(watch, code_file):
     )
     network.lab.ip(far, "addr add 10.9.7.2/24 dev second", "link set second up")
     network.lab.ip(near, "route replace default via 10.9.7.2")
-    network.start(code_file("rs", 8), devices=["left", "right", "second"])
+    network.start(recommended, devices=["left", "right", "second"])
     network.cut("")
     network.send(3)
     assert {tuple(row["ports"]): row["loss"] > 0.9 for row in counted(network)} == {
@@ -217,9 +229,9 @@ def test_parallel_links_are_told_apart(watch, code_file):
 
 @full
 @pytest.mark.parametrize("hook", ["xdp", "tc"])
-def test_no_upset_of_a_switch_reads_as_loss(watch, code_file, hook):
+def test_no_upset_of_a_switch_reads_as_loss(watch, recommended, hook):
     network = watch()
-    network.start(code_file("rs", 8, wire=2), hook=hook)
+    network.start(recommended, hook=hook)
     far, upsets = network.routers[1], []
     for place in (0, 1):
         upsets += [lambda place=place: network.agents[place].send_signal(signal.SIGHUP)]
@@ -240,9 +252,9 @@ def test_no_upset_of_a_switch_reads_as_loss(watch, code_file, hook):
 
 
 @full
-def test_five_milliseconds_are_found_though_one_clock_is_an_hour_fast(watch, code_file):
+def test_five_milliseconds_are_found_though_one_clock_is_an_hour_fast(watch, recommended):
     network = watch()
-    network.start_agent(0, code_file("rs", 8))
+    network.start_agent(0, recommended)
     shifted = (
         "unshare",
         "--time",
@@ -252,7 +264,7 @@ def test_five_milliseconds_are_found_though_one_clock_is_an_hour_fast(watch, cod
         "-c",
         f"{AN_HOUR_FAST}; from recipe_agent.cli import main; main()",
     )
-    network.start_agent(1, code_file("rs", 8), program=shifted)
+    network.start_agent(1, recommended, program=shifted)
     network.settle()
     with delay_line(network) as delay, sending(network, 100), sending(network, 100, back=True):
         network.settle(4)
