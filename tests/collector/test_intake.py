@@ -115,7 +115,11 @@ def test_what_is_too_large_is_refused_at_once(collector):
 
 def test_health_and_the_description(collector):
     assert collector.request("/healthz")[0] == 200
-    routes = json.loads(collector.request("/openapi.json")[1])["paths"]
+    described = json.loads(collector.request("/openapi.json")[1])
+    routes = described["paths"]
+    for name in ("blame", "hurt", "flows", "paths", "counts", "drops", "series", "agents"):
+        rows = routes[f"/api/v1/{name}"]["get"]["responses"]["200"]["content"]["application/json"]["schema"]["items"]
+        assert described["components"]["schemas"][rows["$ref"].rpartition("/")[2]]["properties"], name
     assert {f"/api/v1/{name}" for name in ("events", "flows", "paths", "links", "changes")} <= set(routes)
     assert "through" in [one["name"] for one in routes["/api/v1/flows"]["get"]["parameters"]]
 

@@ -101,10 +101,12 @@ class Collector:
 
     def __exit__(self, *error):
         self.stop(signal.SIGKILL)
-        # Some tests take its store away. Any other failure would leave `blame` empty, which many tests expect.
-        assert not re.search(
-            r"(pairing|incidents) failed, and is tried again: (?!the store|cannot reach|that needs)", self.log()
-        )
+        self.check_chores()
+
+    def check_chores(self):
+        """Some tests take its store away. Any other failure would leave `blame` empty, which many tests expect."""
+        excused = r"cannot reach|that needs|the store(?!.*DB::Exception: (Cannot find|Unknown|Illegal|Syntax))"
+        assert not re.search(rf"(pairing|incidents) failed, and is tried again: (?!{excused})", self.log()), self.log()
 
     def log(self):
         return self._log.read_text()
@@ -146,7 +148,12 @@ def wait_until_up_to_date(collector):
 def settled_blame(collector, **filters):
     """For a long history, which takes longer to work out on a busy machine than one question waits."""
     service = Service(collector.url)
-    wait_for(lambda: "still" not in service.exchange("/api/v1/blame").headers.get("recipe-note", ""), _ANSWER_SECONDS)
+
+    def is_settled():
+        collector.check_chores()
+        return "still" not in service.exchange("/api/v1/blame").headers.get("recipe-note", "")
+
+    wait_for(is_settled, _ANSWER_SECONDS)
     return collector.ask("blame", **filters)
 
 
@@ -155,7 +162,7 @@ _SERVER = """<yandex>
 <listen_host>127.0.0.1</listen_host><http_port>{http}</http_port><tcp_port>{tcp}</tcp_port>
 <path>{folder}/data/</path><mark_cache_size>100000000</mark_cache_size>
 <max_table_size_to_drop>1</max_table_size_to_drop><max_partition_size_to_drop>1</max_partition_size_to_drop>
-<remote_servers><pair>{shards}</pair></remote_servers>
+<remote_servers><pair>{shards}</pair><twins><shard>{replicas}</shard></twins></remote_servers>
 <profiles><default/></profiles><quotas><default/></quotas>
 <users><default><password/><networks><ip>127.0.0.1</ip></networks><profile>default</profile><quota>default</quota>
 </default></users>
@@ -169,13 +176,14 @@ def _answers(url):
 
 @contextmanager
 def two_shards(folder):
-    """Yields their URLs. The cluster is named "pair". Every day is too large for them to drop."""
+    """Yields their URLs. They are the shards of "pair", and the replicas of "twins". They will drop no whole day."""
     ports = [(free_port(), free_port()) for _ in range(2)]
-    shards = "".join(f"<shard><replica><host>127.0.0.1</host><port>{tcp}</port></replica></shard>" for _, tcp in ports)
+    replicas = [f"<replica><host>127.0.0.1</host><port>{tcp}</port></replica>" for _, tcp in ports]
+    clusters = {"shards": "".join(f"<shard>{one}</shard>" for one in replicas), "replicas": "".join(replicas)}
     with ExitStack() as stack:
         for http, tcp in ports:
             (own := folder / str(http)).mkdir()
-            (own / "config.xml").write_text(_SERVER.format(folder=own, http=http, tcp=tcp, shards=shards))
+            (own / "config.xml").write_text(_SERVER.format(folder=own, http=http, tcp=tcp, **clusters))
             arguments = [BIN / "clickhouse-server", f"--config-file={own}/config.xml"]
             stack.callback(stack.enter_context(subprocess.Popen(arguments, stdout=subprocess.DEVNULL)).kill)
         urls = [f"http://127.0.0.1:{http}" for http, _ in ports]

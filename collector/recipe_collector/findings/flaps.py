@@ -199,7 +199,7 @@ def _finding(look: Look, link: Link, moves: list[_Move], alike: list[Link], befo
     if not (moves := [move for move in moves if not before or move.first >= before.last_seen]):
         return None
     calm = in_range(max(moves[0].first - GAP - period, 0), max(moves[0].first - period, 0))
-    earlier = f"SELECT 1 FROM {look.table('events')} {where(*calm)}"
+    earlier = f"SELECT time FROM {look.table('events')} {where(*calm)}"
     return Finding(
         "paths",
         before.place if before else place_at(link, look.network.wiring.ports_between(*link)),
@@ -217,7 +217,7 @@ def _finding(look: Look, link: Link, moves: list[_Move], alike: list[Link], befo
 def _with_its_end(look: Look, finding: Finding) -> Finding:
     """It has ended if the decoders go on telling of flows, and two flaps have failed to come."""
     later = where(*in_range(max(finding.last_seen + 2 * finding.interval, look.start), look.last))
-    has_ended = finding.has_ended or bool(look.rows(f"SELECT 1 FROM {look.table('events')} {later} LIMIT 1"))
+    has_ended = finding.has_ended or bool(look.rows(f"SELECT time FROM {look.table('events')} {later} LIMIT 1"))
     return replace(finding, has_ended=has_ended)
 
 

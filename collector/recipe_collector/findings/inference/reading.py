@@ -81,7 +81,9 @@ class Reader:
 
     def has_losses(self, since: int) -> bool:
         return bool(
-            self._engine.query(f"SELECT 1 FROM {self._table} {self._between(since, self._until, 'lost > 0')} LIMIT 1")
+            self._engine.query(
+                f"SELECT time FROM {self._table} {self._between(since, self._until, 'lost > 0')} LIMIT 1"
+            )
         )
 
     def read(self) -> Traffic | None:
