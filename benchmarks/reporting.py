@@ -1,6 +1,5 @@
 """What the switches' reports cost: for a packet, for TCP, for an agent, and for the collector of a large network."""
 
-import gzip
 import json
 import os
 import re
@@ -17,23 +16,23 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import switch_cost, throughput
+from benchmarks.fat_tree import PORTS, FatTree
 from benchmarks.measure import Row, Target, code_file, interleave, use
 from recipe_agent import Mode
 from recipe_ebpf.kernel.netns import entered
 from recipe_ebpf.kernel.syscall import SCHED_CLS
 from recipe_ebpf.programs import SwitchBuild
-from recipe_events.reports import LANDMARKS, LINK_END, EndFlag
 from tests.support import model
 from tests.support.codes import code_of
-from tests.support.collector import Collector, lines
+from tests.support.collector import Collector
 from tests.support.commands import command, wait_for
 from tests.support.lab import EMPTY, Chain, Lab
 from tests.support.packets import CASES
-from tests.support.reports import INTERVAL, drops, port, report
+from tests.support.reports import INTERVAL
 from tests.support.rig import Rig, as_forwarded
 
 SET_UPS = (3, "tc"), (3, "xdp"), (1, "xdp")
-PORTS, INTERVALS, PACKETS, AGENT_SECONDS = 48, 7, 10**6, 40
+INTERVALS, AGENT_SECONDS = 7, 40
 
 
 def _packet_cost() -> Iterator[Row]:
@@ -126,64 +125,9 @@ def _agent(folder: Path, collector: Collector) -> Iterator[Row]:
     yield Row(f"an agent with {PORTS} busy ports", "% of a core", [100 * share], target=Target(most=2))
 
 
-class _FatTree:
-    """The reports of its switches. Each port has a neighbour, half of an edge switch's being hosts."""
-
-    def __init__(self) -> None:
-        half, edges = PORTS // 2, PORTS * PORTS // 2
-        edge, up = np.divmod(np.arange(edges * half), half)
-        self.count, self.peers = 2 * edges + half * half, np.zeros((2 * edges + half * half, PORTS), np.int64)
-        macs = (np.arange(self.count)[:, None] + 1) << 8 | np.arange(PORTS)
-        self.macs, self.peers[:edges, half:] = macs, macs[:edges, half:] | 1 << 40
-        for near, near_port, far, far_port in (
-            (edge, up, edges + edge // half * half + up, edge % half),
-            (edges + edge, half + up, 2 * edges + edge % half * half + up, edge // half),
-        ):
-            self.peers[near, near_port], self.peers[far, far_port] = macs[far, far_port], macs[near, near_port]
-        chosen = np.random.default_rng(48).choice(np.arange(edges, self.count), 8, replace=False)
-        self.lossy = self.macs[chosen, 3]  # What these send.
-        self.faults = {(int(near) + 1, int(self.peers[near, 3]) >> 8) for near in chosen}
-
-    def _ends(self, switch: int, number: int) -> np.ndarray:
-        ends, own, peers = np.zeros((2, PORTS), LINK_END), self.macs[switch], self.peers[switch]
-        ends["source"], ends["destination"], ends["flags"][0], ends["epoch"] = (
-            [own, peers],
-            [peers, own],
-            EndFlag.SENT,
-            1,
-        )
-        periods, shares = np.arange(LANDMARKS), np.ones((2, PORTS))
-        shares[1, np.isin(peers, self.lossy)] = 0.999
-        ends["total"], ends["by_size"][..., 14] = PACKETS * (number + 1) * shares, PACKETS * shares
-        ends["bytes"] = 1500 * PACKETS
-        mixed = (
-            ends["source"][..., None] * np.uint64(2**20 + 7) + (LANDMARKS * number + periods).astype(np.uint64)
-        ) * np.uint64(0x9E3779B97F4A7C15)
-        ends["digests"], before = (
-            mixed >> np.uint64(32),
-            (LANDMARKS - periods - (mixed >> np.uint64(24) & np.uint64(255)) / 256) / LANDMARKS,
-        )
-        ends["ages"], ends["later"] = before * INTERVAL * 1e6 + 1, before * PACKETS * shares[..., None]
-        return ends
-
-    def batches(self, number: int, moment: float) -> list[bytes]:
-        def one(switch: int) -> bytes:
-            ports = [
-                port(f"swp{n}", mac, neighbours=[peer])
-                for n, (mac, peer) in enumerate(
-                    zip(self.macs[switch].tolist(), self.peers[switch].tolist(), strict=True)
-                )
-            ]
-            meant = [drops("ttl_expired", 9, port="swp1", is_unusual=False)]
-            told = report(f"s{switch}", switch + 1, moment, number, ports, self._ends(switch, number), drops=meant)
-            return gzip.compress(lines([told]), 1)
-
-        return list(map(one, range(self.count)))
-
-
 def _collector(folder: Path) -> Iterator[Row]:
     """Each switch sends each report by itself, as fast as the collector takes them."""
-    tree, zero = _FatTree(), time.time() - INTERVALS * INTERVAL
+    tree, zero = FatTree(), time.time() - INTERVALS * INTERVAL
     rounds = [tree.batches(number, zero + number * INTERVAL) for number in range(INTERVALS)]
     (folder / "tree").mkdir()
     with Collector(folder / "tree") as collector, ThreadPoolExecutor(128) as pool:

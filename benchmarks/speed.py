@@ -18,6 +18,7 @@ from benchmarks import (
     decoding,
     fleet,
     following,
+    incidents,
     paging,
     reporting,
     short_flows,
@@ -38,6 +39,7 @@ STAGES = (
     "fleet",
     "blame",
     "reporting",
+    "incidents",
     "page",
 )
 
@@ -68,6 +70,7 @@ def main(stages: tuple[str, ...], zoo: Path | None) -> None:
             fleet.measure(folder),
             blaming.measure(folder),
             reporting.measure(folder),
+            incidents.measure(folder),
             paging.measure(folder, zoo),
         )
         for stage, run in zip(STAGES, runs, strict=True):

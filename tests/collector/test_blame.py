@@ -240,3 +240,9 @@ def test_more_events_than_fit_are_read_in_coarser_steps(tmp_path):
         for start in range(0, len(events), 20_000):
             collector.send(events[start : start + 20_000])
         check_an_hour(settled_blame(collector, until=moment(14, 9999)), 14, 40)
+
+
+def test_it_says_when_there_are_more_paths_than_fit(tmp_path):
+    with Collector(tmp_path, limits={"BLAME_ROWS": 50}) as collector:
+        collector.send(traffic([1, 2, 10 + number], 10_000, 100) for number in range(200))
+        assert "too many faults or paths" in invoke("collector", "blame", "--url", collector.url).stderr

@@ -160,7 +160,7 @@ def _notes(progress: Progress, since: int, until: int) -> list[str]:
             f"the collector is still working out the incidents since {time_text(progress.backlog * WINDOW)}; ask again"
         )
     if any(since // WINDOW <= window <= until // WINDOW for window in progress.cut_windows):
-        notes.append("there were too many faults at once to look at all, so these are the worst")
+        notes.append("there were too many faults or paths at once to look at all, so lesser faults may be missing")
     return notes
 
 

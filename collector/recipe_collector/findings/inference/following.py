@@ -108,4 +108,4 @@ def find(look: Look, state: bytes) -> Found:
     # One that has ended stays for as long as its counts are read, so that it is not found again.
     kept = [one for one in findings if look.last - one.last_seen <= (HOUR if one.has_ended else LONGEST_SILENCE)]
     kept.sort(key=lambda one: (one.since, one.place))
-    return Found([one for one in findings if one not in kept], kept, _CARRIED.write(kept))
+    return Found([one for one in findings if one not in kept], kept, _CARRIED.write(kept), reader.has_left_out_paths)

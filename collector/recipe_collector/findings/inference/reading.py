@@ -37,6 +37,7 @@ class Reader:
         self._engine, self._table = engine, table(engine, "traffic")
         self._since, self._until = since, min(until, round(time.time() * 1e6) + _AHEAD)
         self._time, self._most_ahead = self._true_time()
+        self.has_left_out_paths = False
 
     def _true_time(self) -> tuple[str, int]:
         """As SQL, and how far `time` can be ahead of it.
@@ -95,6 +96,7 @@ class Reader:
         if events <= limits.BLAME_ROWS:
             return self._traffic(_PLAIN, source) if events else None
         one_in = -(-paths // limits.BLAME_ROWS)
+        self.has_left_out_paths = one_in > 1
         width = (last - first) // (limits.BLAME_ROWS * one_in // paths) + 1
         steps = f"GROUP BY path_id, intDiv({last:d} - {self._time}, {width:d})"
         return self._traffic(_MERGED, f"{source} AND path_id % {one_in} = 0 {steps}")
