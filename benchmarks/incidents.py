@@ -39,9 +39,10 @@ def _new_fault(folder: Path) -> Iterator[Row]:
 
 
 def _month_of_reports(now: float) -> Iterator[dict[str, object]]:
-    """Each switch has a rule that drops for an interval, and is then mended. The last ones go on."""
+    """Each switch lacks a route for an interval, again and again. The last ones go on."""
     turns, service = INCIDENTS // SWITCHES, service_of("10.0.0.1", "10.0.0.9", "udp", 2000, 9)
-    dropped = {"drops": [drops("no_route", 500, port="eth0", flows=[dropped_flow(sport=2000 + n) for n in range(8)])]}
+    flows = [dropped_flow(sport=2000 + number) for number in range(8)]
+    dropped = {"drops": [drops("no_route", 500, port="eth0", flows=flows)], "passed": []}
     for turn in range(turns):
         moment = now - (turns - 1 - turn) * (DAYS * 86_400 - 3600) / turns
         for step, told in enumerate([dropped, {"passed": [service]}][: 2 if turn < turns - 1 else 1]):
