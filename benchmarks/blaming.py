@@ -3,6 +3,7 @@
 import gzip
 import json
 import re
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice, product
@@ -12,7 +13,7 @@ import numpy as np
 
 from benchmarks.measure import Row, Target, use
 from benchmarks.published import Crossings, by_likelihood, by_voting
-from tests.support.collector import Collector, lines, traffic
+from tests.support.collector import Collector, lines, settled_blame, traffic
 from tests.support.commands import command
 from tests.support.lossy_tree import (
     CASES,
@@ -88,11 +89,15 @@ def _at_scale(folder: Path) -> Iterator[Row]:
     with Collector(folder / "blame") as collector:
         while batch := lines(islice(events, 50_000)):
             assert collector.request("/api/v1/events", gzip.compress(batch, 1), Content_Encoding="gzip")[0] == 200
+        start = time.monotonic()
+        settled_blame(collector)
+        searching = time.monotonic() - start
         asking = command("collector", "blame", "--url", collector.url, "--json")
         seconds = [use(asking, folder / "blame.json").seconds for _ in range(3)]
         peak = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{collector.process.pid}/status").read_text())[0]
     found = {tuple(row.get("link", ())) for row in json.loads((folder / "blame.json").read_text())}
-    yield Row(f"blame of {len(paths):,} paths on a 48-port fat tree", "s", seconds, target=Target(most=5))
+    yield Row(f"from the last of {len(paths):,} paths of a 48-port fat tree until its incidents", "s", [searching])
+    yield Row("blame on those", "s", seconds, target=Target(most=5))
     yield Row("its answer", "F1", [f1(found, faults)])
     yield Row("the collector's peak memory", "MB", [int(peak) / 1000], target=Target(most=1500))
 

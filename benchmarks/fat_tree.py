@@ -5,7 +5,7 @@ import gzip
 import numpy as np
 
 from recipe_events.reports import LANDMARKS, LINK_END, EndFlag
-from tests.support.collector import lines
+from tests.support.collector import Collector, lines
 from tests.support.reports import INTERVAL, drops, port, report
 
 PORTS, PACKETS = 48, 10**6
@@ -68,3 +68,8 @@ class FatTree:
             return gzip.compress(lines([told]), 1)
 
         return list(map(one, range(self.count)))
+
+
+def post_as_agent(collector: Collector, switch: int, batch: bytes) -> int:
+    agent = {"Recipe_Agent": f"s{switch}", "Recipe_Clock_Offset": "0", "Recipe_Clock_Correction": "0"}
+    return collector.request("/api/v1/events", batch, Content_Encoding="gzip", **agent)[0]

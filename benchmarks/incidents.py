@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from benchmarks.fat_tree import FatTree
+from benchmarks.fat_tree import FatTree, post_as_agent
 from benchmarks.measure import Row, Target
 from recipe_events.reports import service_of
 from tests.support.collector import Collector, settled_blame, stamp
@@ -23,11 +23,7 @@ def _new_fault(folder: Path) -> Iterator[Row]:
     zero = time.time() + 1.3 * (HEALTHY_REPORTS + 1) * (time.monotonic() - start)  # Once all are made.
     rounds = [tree.batches(number, zero + number * INTERVAL) for number in range(HEALTHY_REPORTS + 1)]
     with Collector(folder) as collector, ThreadPoolExecutor(128) as pool:
-
-        def post(switch: int, batch: bytes) -> int:
-            agent = {"Recipe_Agent": f"s{switch}", "Recipe_Clock_Offset": "0", "Recipe_Clock_Correction": "0"}
-            return collector.request("/api/v1/events", batch, Content_Encoding="gzip", **agent)[0]
-
+        post = partial(post_as_agent, collector)
         for number, batches in enumerate(rounds):
             time.sleep(max(zero + number * INTERVAL - time.time(), 0))
             assert collector.ask("blame") == []

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import switch_cost, throughput
-from benchmarks.fat_tree import PORTS, FatTree
+from benchmarks.fat_tree import PORTS, FatTree, post_as_agent
 from benchmarks.measure import Row, Target, code_file, interleave, use
 from recipe_agent import Mode
 from recipe_ebpf.kernel.netns import entered
@@ -24,7 +24,7 @@ from recipe_ebpf.kernel.syscall import SCHED_CLS
 from recipe_ebpf.programs import SwitchBuild
 from tests.support import model
 from tests.support.codes import code_of
-from tests.support.collector import Collector
+from tests.support.collector import Collector, wait_until_up_to_date
 from tests.support.commands import command, wait_for
 from tests.support.lab import EMPTY, Chain, Lab
 from tests.support.packets import CASES
@@ -131,12 +131,9 @@ def _collector(folder: Path) -> Iterator[Row]:
     rounds = [tree.batches(number, zero + number * INTERVAL) for number in range(INTERVALS)]
     (folder / "tree").mkdir()
     with Collector(folder / "tree") as collector, ThreadPoolExecutor(128) as pool:
-
-        def post(batch: bytes) -> int:
-            return collector.request("/api/v1/events", batch, Content_Encoding="gzip")[0]
-
+        post = partial(post_as_agent, collector)
         start, used = time.monotonic(), _processor_seconds(collector.process.pid)
-        assert {status for batches in rounds for status in pool.map(post, batches)} == {200}
+        assert {status for batches in rounds for status in pool.map(post, range(tree.count), batches)} == {200}
         last = f"s{tree.count - 1}"
         wait_for(
             lambda: (
@@ -145,6 +142,7 @@ def _collector(folder: Path) -> Iterator[Row]:
             600,
         )
         seconds, used = time.monotonic() - start, _processor_seconds(collector.process.pid) - used
+        wait_until_up_to_date(collector)
         asking = command("collector", "blame", "--url", collector.url, "--json")
         times = [use(asking, folder / "blame.json").seconds for _ in range(3)]
         assert collector.ask("coverage")["links_counted"] == (tree.peers < 1 << 40).sum()
