@@ -37,11 +37,22 @@ def push(marks: Records, end: Records, is_anew: Flags) -> None:
     ring[:, :-LANDMARKS], ring[:, -LANDMARKS:] = ring[:, LANDMARKS:].copy(), whole(marks_of(end))
 
 
+def _count_among(digests: Records, others: Records) -> tuple[Records, Records]:
+    """How often each is among its row's others, and where, if that is once. The long axis goes last, for speed."""
+    own = np.ascontiguousarray(digests.T)
+    count, place = np.zeros((2, *own.shape), np.uint8)
+    for column, other in enumerate(np.ascontiguousarray(others.T)):
+        is_same = (own == other).view(np.uint8)
+        count += is_same
+        place += is_same * np.uint8(column)
+    return count.T, (place * (count == 1)).T
+
+
 def twins_of(marks: Records, got: Records) -> tuple[Flags, Records]:
     """For each of the sender's marks: whether the receiver has it just once, and the receiver's own."""
-    is_same = marks["digest"][:, :, None] == got["digest"][:, None, :]
-    has_twin = (is_same.sum(axis=2, dtype=np.uint8) == 1) & (marks["digest"] != 0)
-    return has_twin, np.take_along_axis(whole(got), is_same.argmax(axis=2), axis=1).view(MARK)
+    count, place = _count_among(marks["digest"], got["digest"])
+    twins = np.take_along_axis(whole(got), np.ascontiguousarray(place, np.intp), axis=1).view(MARK)
+    return (count == 1) & (marks["digest"] != 0), twins
 
 
 def match(state: Records, ends: Ends, after: Ints) -> Matches:
@@ -49,7 +60,7 @@ def match(state: Records, ends: Ends, after: Ints) -> Matches:
     sent = state["sent"]
     has_twin, twins = twins_of(sent, state["got"])
     # A packet that is sent again just as it was, such as a keep-alive, could be taken for its earlier self.
-    is_unique = (sent["digest"][:, :, None] == sent["digest"][:, None, :]).sum(axis=2, dtype=np.uint8) == 1
+    is_unique = _count_among(sent["digest"], sent["digest"])[0] == 1
     is_match = has_twin & is_unique & (sent["total"] > after[:, None]) & ends.is_valid[:, None]
     place, number, lags = is_match.cumsum(axis=1), is_match.sum(axis=1), twins["clock"] - sent["clock"]
     from_last = np.where(is_match, number[:, None] - place, NEVER)

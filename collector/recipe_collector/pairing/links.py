@@ -11,7 +11,7 @@ import numpy as np
 from recipe_collector import limits
 from recipe_collector.intake.columns import days_of
 from recipe_collector.intake.reports import END as GIVEN_END
-from recipe_collector.intake.reports import digest_of, ends_of
+from recipe_collector.intake.reports import digest_of
 from recipe_collector.network.agents import Agent, Agents
 from recipe_collector.pairing import delays, losses
 from recipe_collector.pairing.records import DELAYS, Flags, Ints, Records, join, packets_of, pick, whole, widened
@@ -23,12 +23,14 @@ _SLACK = 0.25  # Of an interval: two reports that end within that are of one tim
 _WARM_UP = 4  # Intervals.
 _AT_ONCE = 8192  # Links. This bounds the memory.
 _IDLE_SECONDS = 24 * 3600  # A link that is not reported for so long is forgotten.
+_IDS = "link", "near", "far"
 _SUMS = np.dtype(
     [
         *(
             (name, "i8")
             for name in ("opposite", "stored_until", "judged_until", "heard_at", "packets", "lost", "delay")
         ),
+        *((name, "u8") for name in _IDS),
         ("is_judged", "?"),  # In the last interval with packets.
     ]
 )
@@ -37,6 +39,7 @@ _SUMS = np.dtype(
 class Arrival(NamedTuple):
     agent: Agent
     report: Report
+    ends: Records  # Its `links`.
     time: int  # Its end, by our clock.
     is_late: bool = False
     went_back: bool = False
@@ -135,6 +138,8 @@ class Links:
             opposite.number if opposite else -1,
         )
         self.sums["heard_at"][number], self.sums["delay"][number] = time.monotonic(), -1
+        for name, value in zip(_IDS, (link.id, near.about.id, far.about.id), strict=True):
+            self.sums[name][number] = value
         self._waiting.open(number, link.id, stored.time)
         self._delays["extra"][number], self._delays["round_trip"][number] = stored.extra_delay, stored.round_trip
         if opposite:
@@ -191,8 +196,8 @@ class Links:
     def _ends_in(self, arrivals: Sequence[Arrival]) -> Records:
         given, numbers, sizes = [np.zeros(0, GIVEN_END)], [np.zeros(0, np.int64)], list[int]()
         for arrival in arrivals:
-            listing = self._listing(arrival.agent, listed := ends_of(arrival.report))
-            parts = [(pick(listed, listing.places), listing.numbers)]
+            listing = self._listing(arrival.agent, arrival.ends)
+            parts = [(pick(arrival.ends, listing.places), listing.numbers)]
             if len(self.incoming[arrival.agent]) > listing.arrivals:
                 parts.append(self._unheard(arrival, listing.links))
             given += (records for records, _ in parts)
@@ -214,7 +219,7 @@ class Links:
         """Learn their links. Returns the agents whose earlier reports `take_missed` should get, before `take`."""
         self._new.clear()
         for arrival in arrivals:
-            self._listing(arrival.agent, ends_of(arrival.report))
+            self._listing(arrival.agent, arrival.ends)
         missed: dict[Agent, Missed] = {}
         firsts = {arrival.agent: arrival for arrival in reversed(arrivals)}
         for link in self._new:
@@ -281,8 +286,7 @@ class Links:
             name: values[is_news].astype(kind) for kind, some in columns.items() for name, values in some.items()
         }
         links = [link for number in numbers[is_news].tolist() if (link := self._links[number])]
-        ids = np.array([(link.id, link.near.about.id, link.far.about.id) for link in links], np.uint64).reshape(-1, 3)
-        rows |= dict(zip(("link", "near", "far"), ids.T.copy(), strict=True))
+        rows |= {name: sums[name][is_news] for name in _IDS}
         ports = [link.ports for link in links]
         rows |= {name: [both[end].encode() for both in ports] for end, name in enumerate(("near_port", "far_port"))}
         rows["flows"] = [b""] * len(links)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from recipe_collector import limits
-from recipe_collector.intake.reports import agent_of, decode_report
+from recipe_collector.intake.reports import agent_of, decode_report, ends_of
 from recipe_collector.network.agents import Agent, Agents
 from recipe_collector.network.snapshot import Network, Switch
 from recipe_collector.network.wiring import CountedLink, Wiring, work_out
@@ -132,7 +132,7 @@ class Pairing:
         arrivals = []
         for moment, line in self._lines(group):
             if taken := self._agents.take(report := decode_report(line), moment):
-                arrivals.append(Arrival(taken.agent, report, moment, taken.is_late, taken.went_back))
+                arrivals.append(Arrival(taken.agent, report, ends_of(report), moment, taken.is_late, taken.went_back))
         return arrivals
 
     def _catch_up_on(self, missed: dict[Agent, Missed]) -> None:
@@ -152,7 +152,8 @@ class Pairing:
         for start in range(0, len(earlier), _REPORTS_AT_ONCE):
             lines = self._lines([one[:2] for one in earlier[start : start + _REPORTS_AT_ONCE]])
             reports = [(decode_report(line), moment) for moment, line in lines]
-            self.links.take_missed([Arrival(by_key[agent_of(one)], one, moment) for one, moment in reports], missed)
+            arrivals = [Arrival(by_key[agent_of(one)], one, ends_of(one), moment) for one, moment in reports]
+            self.links.take_missed(arrivals, missed)
 
     def _new_drops(self) -> list[DropRow]:
         """Those of a report that comes again must stay as they were first judged."""

@@ -72,8 +72,9 @@ class Waiting:
         """Each side's in the order of time."""
         ends["waits_since"], sides = time.monotonic(), _sides_of(ends)
         is_behind = self._has_tail()[sides] & (ends["time"] > self._sides["read_until"][sides])
-        self.ends = join(self.ends, pick(ends, ~is_behind))
-        self._behind_a_tail = join(self._behind_a_tail, pick(ends, is_behind))
+        if is_behind.any():
+            ends, self._behind_a_tail = pick(ends, ~is_behind), join(self._behind_a_tail, pick(ends, is_behind))
+        self.ends = join(self.ends, ends)
 
     def _write(self, sides: Ints, times: Ints, read_until: Ints, records: list[bytes]) -> None:
         columns: dict[str, Any] = {"link": self._sides["link_id"][sides], "is_sent": (sides % 2).astype(np.uint8)}

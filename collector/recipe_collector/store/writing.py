@@ -81,5 +81,6 @@ class Writer:
             }
             self._engine.insert(table(self._engine, "reports"), encode_block(rows.reports | stamps, count))
             self.has_new_reports.set()
-        announce(self._engine, _news_in(rows))
-        self.has_news.set()
+        if any((news := _news_in(rows)).values()):
+            announce(self._engine, news)
+            self.has_news.set()
