@@ -84,6 +84,7 @@ def prepare_guests():
     modes = Mode(), Mode(hook="tc"), Mode("option", hook="tc"), Mode(forward=True)
     builds += counting([SwitchBuild(plain, mode) for mode in modes])
     builds += counting([SwitchBuild(plain, with_option, has_egress=True), SwitchBuild(code_of("dense", 8), Mode())])
+    builds += counting([SwitchBuild(code_of("rs", 8, wire=3), mode) for mode in modes[:2]])
     builds += [SwitchBuild(code_of("rs", 8, wire=3, tunnels=ALL_TUNNELS), Mode())]
 
     def compile_sink(code):
